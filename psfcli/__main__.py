@@ -1,0 +1,4 @@
+from psfcli.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,127 @@
+"""Factors and inverses of a covariance, kept current at O(p²) a sample.
+
+Adding or removing a sample is S' = α (S + σ v vᵀ), with v its distance from the present mean.
+With S = L Lᵀ and z = L⁻¹v, the new factor is √α L M, where M Mᵀ = I + σ z zᵀ. M is triangular,
+and its part below the diagonal has rank one, so running sums multiply by it or by its inverse.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psfcli.arrays import Array
+from psfcli.covariance.moments import EPSILON, PRECISION, DowndateError, Moments, as_sample
+
+_SINGULAR = 1e-13  # a pivot below this share of its variance is rounding error
+
+
+@dataclass(frozen=True, eq=False)
+class _Factor(ABC):
+    """`growth` is how much removals have magnified the rounding error since the last rebuild."""
+
+    count: int
+    mean: Array
+    matrix: Array
+    growth: float = 1.0
+
+    @classmethod
+    def of(cls, moments: Moments) -> Self:
+        """From scratch. Raises numpy.linalg.LinAlgError if the covariance is singular."""
+        covariance = moments.covariance
+        lower = np.linalg.cholesky(covariance) if moments.count > moments.size else None
+        if lower is None or (lower.diagonal() ** 2 <= _SINGULAR * covariance.diagonal()).any():
+            raise np.linalg.LinAlgError("the covariance is singular; LDL can factor it")
+        return cls(moments.count, moments.mean, cls._from_cholesky(lower))
+
+    def add(self, sample: ArrayLike) -> Self:
+        step, n = as_sample(sample, len(self.mean)) - self.mean, self.count
+        matrix, _ = self._updated((n - 1) / n, n / (n * n - 1), step)
+        return type(self)(n + 1, self.mean + step / (n + 1), matrix, self.growth)
+
+    def remove(self, sample: ArrayLike, *, rebuild: Callable[[], ArrayLike] | None = None) -> Self:
+        """Without a sample.
+
+        If that leaves too little precision, or no positive definite matrix, the factor is rebuilt
+        from the remaining samples, `rebuild()`; without it, DowndateError is raised.
+        """
+        step, n = as_sample(sample, len(self.mean)) - self.mean, self.count
+        if n - 1 > len(self.mean):
+            with np.errstate(all="ignore"):
+                matrix, remaining = self._updated((n - 1) / (n - 2), -n / (n - 1) ** 2, step)
+            if remaining > EPSILON * self.growth / PRECISION:
+                # Ordinary removals scatter their errors; only a steep one multiplies them.
+                growth = self.growth / remaining if remaining < 0.1 else self.growth + 1 / remaining
+                return type(self)(n - 1, self.mean - step / (n - 1), matrix, growth)
+        if rebuild is None:
+            raise DowndateError("the removal leaves no positive definite matrix within precision")
+        return self.of(Moments.of(rebuild()))
+
+    @staticmethod
+    @abstractmethod
+    def _from_cholesky(lower: Array) -> Array:
+        """This kind of matrix, from L."""
+
+    @abstractmethod
+    def _updated(self, alpha: float, sigma: float, step: Array) -> tuple[Array, float]:
+        """The new matrix, and 1 + σ vᵀS⁻¹v: the share of variance left in the weakest direction."""
+
+
+def _triangular_root(sigma: float, z: Array) -> tuple[Array, Array, float]:
+    """M's diagonal, the vector w with Mᵢⱼ = zᵢ wⱼ below it, and det(M)²."""
+    running = 1 + sigma * np.cumsum(z * z)
+    previous = np.append(1.0, running[:-1])
+    return np.sqrt(running / previous), sigma * z / np.sqrt(running * previous), running[-1]
+
+
+def _solve_lower(lower: Array, right: Array) -> Array:
+    from scipy.linalg import solve_triangular
+
+    return solve_triangular(lower, right, lower=True, check_finite=False)
+
+
+class Cholesky(_Factor):
+    """`matrix` is the lower triangular L, with a positive diagonal, of S = L Lᵀ."""
+
+    @staticmethod
+    def _from_cholesky(lower: Array) -> Array:
+        return lower
+
+    def _updated(self, alpha: float, sigma: float, step: Array) -> tuple[Array, float]:
+        z = _solve_lower(self.matrix, step)
+        diagonal, w, remaining = _triangular_root(sigma, z)
+        lower = self.matrix * diagonal
+        lower[:, :-1] += np.cumsum((self.matrix * z)[:, :0:-1], axis=1)[:, ::-1] * w[:-1]
+        return np.sqrt(alpha) * lower, remaining
+
+
+class InverseCholesky(_Factor):
+    """`matrix` is the lower triangular L⁻¹, which whitens: S⁻¹ = L⁻ᵀ L⁻¹."""
+
+    @staticmethod
+    def _from_cholesky(lower: Array) -> Array:
+        return _solve_lower(lower, np.eye(len(lower)))
+
+    def _updated(self, alpha: float, sigma: float, step: Array) -> tuple[Array, float]:
+        z = self.matrix @ step
+        diagonal, w, remaining = _triangular_root(sigma, z)
+        inverse = self.matrix / diagonal[:, None]
+        inverse[1:] -= np.cumsum(self.matrix[:-1] * z[:-1, None], axis=0) * w[1:, None]
+        return inverse / np.sqrt(alpha), remaining
+
+
+class InverseCovariance(_Factor):
+    """`matrix` is S⁻¹, updated by the Sherman-Morrison formula."""
+
+    @staticmethod
+    def _from_cholesky(lower: Array) -> Array:
+        inverse = _solve_lower(lower, np.eye(len(lower)))
+        return inverse.T @ inverse
+
+    def _updated(self, alpha: float, sigma: float, step: Array) -> tuple[Array, float]:
+        u = self.matrix @ step
+        remaining = 1 + sigma * (step @ u)
+        return (self.matrix - sigma / remaining * np.outer(u, u)) / alpha, remaining

@@ -1,0 +1,99 @@
+"""The factorisation S = L D Lᵀ, which exists from the first sample on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psfcli.arrays import Array, ratio
+from psfcli.covariance.factors import Cholesky
+from psfcli.covariance.moments import EPSILON, Moments, as_sample
+
+_DEPENDENT = 1e-10  # what earlier variables leave unexplained, relative to its size, if nothing
+
+
+@dataclass(frozen=True, eq=False)
+class LDL:
+    """`lower` is L, triangular with a unit diagonal; `diagonal` is D, zero for each missing rank."""
+
+    count: int
+    mean: Array
+    lower: Array
+    diagonal: Array
+
+    @classmethod
+    def empty(cls, size: int) -> "LDL":
+        return cls(0, np.zeros(size), np.eye(size), np.zeros(size))
+
+    @classmethod
+    def of(cls, moments: Moments) -> "LDL":
+        """From scratch, whatever the rank."""
+        if moments.count < 2:
+            return cls(moments.count, moments.mean, np.eye(moments.size), np.zeros(moments.size))
+        try:
+            root = Cholesky.of(moments).matrix
+        except np.linalg.LinAlgError:
+            root = _singular_root(moments.covariance, moments.count - 1)
+        pivots = root.diagonal()
+        lower = ratio(root, pivots, 0)
+        np.fill_diagonal(lower, 1)
+        return cls(moments.count, moments.mean, lower, pivots**2)
+
+    @property
+    def definite(self) -> bool:
+        return bool((self.diagonal > 0).all())
+
+    def add(self, sample: ArrayLike) -> "LDL":
+        """With one more sample, in O(p²): L' = L M, where M (D'/α) Mᵀ = D + (β/α) z zᵀ, z = L⁻¹v."""
+        x, k = as_sample(sample, len(self.mean)), self.count + 1
+        rest, lower = x - self.mean, self.lower.copy()
+        mean = self.mean + rest / k
+        if k == 1:
+            return LDL(1, mean, lower, self.diagonal)
+        diagonal, weight = self.diagonal * ((k - 2) / (k - 1)), 1 / k
+        noise = _DEPENDENT * np.abs(rest) + 64 * EPSILON * np.abs(x)
+        for j in range(len(x)):
+            z, old = rest[j], diagonal[j]
+            if old == 0 and abs(z) <= noise[j]:
+                continue
+            diagonal[j] = old + weight * z * z
+            column, below = lower[j + 1 :, j].copy(), slice(j + 1, None)
+            lower[below, j] = (old * column + weight * z * rest[below]) / diagonal[j]
+            rest[below] -= z * column
+            noise[below] += _DEPENDENT * np.abs(z * column)
+            weight *= old / diagonal[j]
+            if weight == 0:
+                break
+        return LDL(k, mean, lower, diagonal)
+
+    def to_cholesky(self) -> Cholesky:
+        """L √D. Raises numpy.linalg.LinAlgError while the covariance is still singular."""
+        if not self.definite:
+            rank = np.count_nonzero(self.diagonal)
+            raise np.linalg.LinAlgError(f"the covariance has rank {rank} of {len(self.mean)}")
+        return Cholesky(self.count, self.mean, self.lower * np.sqrt(self.diagonal))
+
+
+def _singular_root(covariance: Array, most_rank: int) -> Array:
+    """A triangular root with a zero column for each dependent variable.
+
+    Elimination without pivoting is unstable on a singular matrix. Gram-Schmidt on the rows of
+    any square root is not.
+    """
+    scale = np.sqrt(np.maximum(covariance.diagonal(), 0))
+    values, vectors = np.linalg.eigh(ratio(covariance, np.outer(scale, scale), 0))
+    kept = np.flatnonzero(values > 64 * EPSILON * values[-1])[-most_rank:]
+    rows = vectors[:, kept] * np.sqrt(values[kept])
+    basis = np.zeros((len(kept), len(kept)))
+    pivots: list[int] = []
+    for j, row in enumerate(rows):
+        if len(pivots) == len(kept):
+            break
+        for _ in range(2):
+            row = row - basis @ row @ basis
+        if (norm := np.linalg.norm(row)) > _DEPENDENT:
+            basis[len(pivots)] = row / norm
+            pivots.append(j)
+    root = np.zeros_like(covariance)
+    root[:, pivots] = scale[:, None] * (rows @ basis[: len(pivots)].T)
+    return np.tril(root)

@@ -1,0 +1,226 @@
+"""Mean and covariance of a set of samples, and of the sets next to it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psfcli.arrays import Array, ratio
+
+EPSILON = float(np.finfo(np.float64).eps)
+PRECISION = 1e-6  # a removal must leave every variance good to this, relative to its size
+
+
+class DowndateError(ArithmeticError):
+    """A removal would lose the precision, or leave a matrix that is not a covariance."""
+
+
+def as_samples(values: ArrayLike, size: int | None = None) -> Array:
+    """One sample (p,) or several (n, p), as finite float64 rows."""
+    samples = np.atleast_2d(np.asarray(values, np.float64))
+    if samples.ndim != 2 or size not in (None, samples.shape[1]):
+        raise ValueError(f"expected samples of shape (n, {size or 'p'}), got {samples.shape}")
+    if not np.isfinite(samples).all():
+        raise ValueError("samples must be finite")
+    return samples
+
+
+def as_sample(values: ArrayLike, size: int) -> Array:
+    samples = as_samples(values, size)
+    if len(samples) != 1:
+        raise ValueError(f"expected one sample of shape ({size},), got {samples.shape}")
+    return samples[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """The count n, mean μ (p,) and scatter Σ (x - μ)(x - μ)ᵀ (p, p) of a set of samples.
+
+    `rounding` (p,) estimates the absolute error that the scatter's diagonal has gathered. It is
+    what lets a removal know when too little precision would be left.
+    """
+
+    count: int
+    mean: Array
+    scatter: Array
+    rounding: Array
+
+    @classmethod
+    def empty(cls, size: int) -> "Moments":
+        return cls(0, np.zeros(size), np.zeros((size, size)), np.zeros(size))
+
+    @classmethod
+    def of(cls, samples: ArrayLike) -> "Moments":
+        """From scratch, for samples (n, p)."""
+        rows = as_samples(samples)
+        if not len(rows):
+            return cls.empty(rows.shape[1])
+        mean = rows.mean(axis=0)
+        centred = rows - mean
+        return cls.from_scatter(len(rows), mean, centred.T @ centred)
+
+    @classmethod
+    def from_scatter(cls, count: int, mean: Array, scatter: Array) -> "Moments":
+        """From a scatter matrix that is good to rounding: the covariance times (count - 1)."""
+        return cls(count, mean, scatter, EPSILON * scatter.diagonal())
+
+    @property
+    def size(self) -> int:
+        return len(self.mean)
+
+    @property
+    def covariance(self) -> Array:
+        """The sample covariance S, with divisor n - 1. It needs two samples."""
+        if self.count < 2:
+            raise ValueError(f"a covariance needs at least 2 samples, got {self.count}")
+        return self.scatter / (self.count - 1)
+
+    def add(self, sample: ArrayLike, about: Literal["old", "new"] = "old") -> "Moments":
+        """With one more sample x, as Sₖ = (k-2)/(k-1) Sₖ₋₁ + β v vᵀ.
+
+        About the "old" mean, v = x - μₖ₋₁ and β = 1/k; about the "new", v = x - μₖ and β = k/(k-1)².
+        """
+        x, k = as_sample(sample, self.size), self.count + 1
+        mean = self.mean + (x - self.mean) / k
+        if about == "old":
+            step, weight = x - self.mean, (k - 1) / k
+        elif about == "new":
+            step, weight = x - mean, k / max(k - 1, 1)
+        else:
+            raise ValueError(f"expected about='old' or 'new', got {about!r}")
+        scatter = self.scatter + weight * np.outer(step, step)
+        return Moments(k, mean, scatter, self.rounding + _rounding(weight * step, mean, scatter))
+
+    def add_block(self, samples: ArrayLike) -> "Moments":
+        """With more samples (n, p), by one matrix product."""
+        return self.union(Moments.of(as_samples(samples, self.size)))
+
+    def union(self, *others: "Moments") -> "Moments":
+        """Of this set and others that share no sample with it: Σ scatterᵢ + nᵢ (μᵢ - μ)(μᵢ - μ)ᵀ."""
+        for other in others:
+            self._check_size(other)
+        parts = [part for part in (self, *others) if part.count] or [self]
+        if len(parts) == 1:
+            return parts[0]
+        counts = np.array([part.count for part in parts])
+        steps = np.array([part.mean for part in parts]) - parts[0].mean
+        shift = counts @ steps / counts.sum()
+        steps -= shift
+        weighted = steps * np.sqrt(counts)[:, None]
+        scatter = weighted.T @ weighted
+        for part in parts:
+            scatter += part.scatter
+        mean = parts[0].mean + shift
+        rounding = _rounding(counts @ np.abs(steps), mean, scatter)
+        return Moments(int(counts.sum()), mean, scatter, rounding + sum(p.rounding for p in parts))
+
+    def difference(
+        self, part: "Moments", *, rebuild: Callable[[], ArrayLike] | None = None, subset: bool = False
+    ) -> "Moments":
+        """Of this set without `part`: scatter - scatterₚ - nₚ n/(n - nₚ) (μₚ - μ)(μₚ - μ)ᵀ.
+
+        If precision would be lost, or the result is no covariance, the samples that remain are
+        taken from `rebuild()`; without it, DowndateError is raised. `subset=True` vouches that
+        `part` was in the set, which skips the O(p³) test of definiteness.
+        """
+        self._check_size(part)
+        count = self.count - part.count
+        if count < 0:
+            raise DowndateError(f"cannot remove {part.count} samples from {self.count}")
+        if count == 0 or part.count == 0:
+            return self if count else Moments.empty(self.size)
+        step, weight = part.mean - self.mean, part.count * self.count / count
+        scatter = self.scatter - part.scatter - weight * (step[:, None] * step)
+        rounding = self.rounding + part.rounding + _rounding(weight * step, self.mean, self.scatter)
+        rest = Moments(count, self.mean - step * (part.count / count), scatter, rounding)
+        return rest._vetted(rebuild, subset)
+
+    def remove(
+        self, samples: ArrayLike, *, rebuild: Callable[[], ArrayLike] | None = None, subset: bool = False
+    ) -> "Moments":
+        """Without one sample (p,) or several (n, p); see `difference`."""
+        return self.difference(Moments.of(samples), rebuild=rebuild, subset=subset)
+
+    def swap(
+        self,
+        old: ArrayLike,
+        new: ArrayLike,
+        *,
+        rebuild: Callable[[], ArrayLike] | None = None,
+        subset: bool = False,
+    ) -> "Moments":
+        """With the sample `old` replaced by `new`; guarded as in `difference`.
+
+        μ' = μ + (new - old)/n and S' = S + n/(n-1)² [(new - μ')(new - μ')ᵀ - (old - μ)(old - μ)ᵀ].
+        """
+        leaving, coming = as_sample(old, self.size), as_sample(new, self.size)
+        if self.count < 2:
+            return self.remove(leaving).add(coming)
+        mean, weight = self.mean + (coming - leaving) / self.count, self.count / (self.count - 1)
+        gain, loss = coming - mean, leaving - self.mean
+        scatter = self.scatter + weight * (np.outer(gain, gain) - np.outer(loss, loss))
+        rounding = self.rounding + _rounding(weight * (abs(gain) + abs(loss)), self.mean, self.scatter)
+        return Moments(self.count, mean, scatter, rounding)._vetted(rebuild, subset)
+
+    def select(self, variables: ArrayLike) -> "Moments":
+        """Of some variables only, by index or mask. In a frame covariance this drops frames."""
+        kept = np.arange(self.size)[np.asarray(variables)]
+        scatter = self.scatter[np.ix_(kept, kept)]
+        return Moments(self.count, self.mean[kept], scatter, self.rounding[kept])
+
+    def extend(self, samples: ArrayLike, columns: ArrayLike) -> "Moments":
+        """With more variables, `columns` (n, q), given the `samples` (n, p) of the present ones."""
+        old, new = as_samples(samples, self.size), as_samples(columns)
+        if not len(old) == len(new) == self.count:
+            raise ValueError(f"expected {self.count} rows in both, got {len(old)} and {len(new)}")
+        added = Moments.of(new)
+        cross = (old - self.mean).T @ (new - added.mean)
+        scatter = np.block([[self.scatter, cross], [cross.T, added.scatter]])
+        mean, rounding = np.append(self.mean, added.mean), np.append(self.rounding, added.rounding)
+        return Moments(self.count, mean, scatter, rounding)
+
+    def _check_size(self, other: "Moments") -> None:
+        if other.size != self.size:
+            raise ValueError(f"expected moments of {self.size} variables, got {other.size}")
+
+    def _vetted(self, rebuild: Callable[[], ArrayLike] | None, subset: bool) -> "Moments":
+        fault = self._fault(subset)
+        if fault and rebuild is None:
+            raise DowndateError(fault)
+        if fault and rebuild is not None:
+            return Moments.of(as_samples(rebuild(), self.size))
+        return Moments.of(self.mean) if self.count == 1 else self
+
+    def _fault(self, subset: bool) -> str | None:
+        spread = self.scatter.diagonal()
+        if self.count > 1 and subset and (self.rounding <= PRECISION * spread).all():
+            return None
+        # A lone sample has no spread to compare with, and the data's own last digits are no loss.
+        scale = spread if self.count > 1 else self.mean**2
+        allowed = PRECISION * np.abs(scale) + self.count * (64 * EPSILON * self.mean) ** 2
+        if (self.rounding > allowed).any():
+            return "the removal cancels away the precision of what remains"
+        slack = 16 * np.sqrt(self.size) * self.rounding + allowed * 1e-3
+        negative = (spread < -slack).any() or (self.count == 1 and (spread > slack).any())
+        if negative or not (subset or _semidefinite(self.scatter, slack)):
+            return "what remains is not a covariance, so what was removed was not in the set"
+        return None
+
+
+def _rounding(weighted_step: Array, mean: Array, scatter: Array) -> Array:
+    """The error of an update: of its sums, and of a step measured from a rounded mean."""
+    return EPSILON * (scatter.diagonal() + np.abs(weighted_step * mean))
+
+
+def _semidefinite(scatter: Array, slack: Array) -> bool:
+    scale = ratio(np.ones(len(slack)), np.sqrt(np.abs(scatter.diagonal()) + slack), 0)
+    scaled = scatter * scale[:, None]
+    scaled *= scale
+    scaled[np.diag_indices_from(scaled)] += slack * scale**2 + (scale == 0)
+    try:
+        np.linalg.cholesky(scaled)
+    except np.linalg.LinAlgError:
+        return False
+    return True

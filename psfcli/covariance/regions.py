@@ -1,0 +1,123 @@
+"""Frame covariances of overlapping pixel regions, with each pixel's products formed once."""
+
+import threading
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from psfcli.arrays import Array, Index, pieces
+from psfcli.covariance.moments import DowndateError, Moments
+
+# pixels -> their values (frame, pixel)
+Reader: TypeAlias = Callable[[Index], Array]
+
+_VALUES_AT_ONCE = 1 << 21
+
+
+def pixel_moments(read: Reader, pixels: Index, frames: int) -> Moments | None:
+    """From scratch, with the pixels as samples; None if a frame lacks one of them."""
+    total = None
+    for piece in pieces(len(pixels), _VALUES_AT_ONCE // frames):
+        values = read(pixels[piece])
+        if not np.isfinite(values).all():
+            return None
+        part = Moments.of(values.T)
+        total = part if total is None else total.union(part)
+    return total or Moments.empty(frames)
+
+
+class PixelBlocks:
+    """Cuts regions into the blocks of pixels that belong to the same ones, and unites those.
+
+    A block is formed when a region first needs it and forgotten after the last. Threads may share
+    one instance.
+    """
+
+    def __init__(self, regions: Sequence[Index], read: Reader, frames: int) -> None:
+        self._read, self._frames = read, frames
+        labels = np.zeros(max(region.max() for region in regions) + 1, np.intp)
+        for region in regions:
+            labels[region] = labels.max() + 1 + np.unique(labels[region], return_inverse=True)[1]
+        self._members = [np.flatnonzero(np.bincount(labels[region])) for region in regions]
+        self._labels = labels
+        self._users = Counter(int(block) for blocks in self._members for block in blocks)
+        self._locks = {block: threading.Lock() for block in self._users}
+        self._formed: dict[int, Moments | None] = {}
+
+    def most_held(self) -> int:
+        """The most blocks in memory at once, if the regions are asked for in order."""
+        left, most = self._users.copy(), 0
+        held: set[int] = set()
+        for blocks in self._members:
+            held.update(blocks.tolist())
+            most = max(most, len(held))
+            left.subtract(blocks.tolist())
+            held = {block for block in held if left[block]}
+        return most
+
+    def moments(self, region: int) -> Moments | None:
+        """Of region number `region`; None if a frame lacks one of its pixels."""
+        blocks = [self._take(int(block)) for block in self._members[region]]
+        found = [block for block in blocks if block is not None]
+        return found[0].union(*found[1:]) if len(found) == len(blocks) else None
+
+    def _take(self, block: int) -> Moments | None:
+        with self._locks[block]:
+            if block not in self._formed:
+                pixels = np.flatnonzero(self._labels == block)
+                self._formed[block] = pixel_moments(self._read, pixels, self._frames)
+            self._users[block] -= 1
+            return self._formed[block] if self._users[block] > 0 else self._formed.pop(block)
+
+
+def moved_region(known: Moments, old: Index, new: Index, read: Reader) -> Moments | None:
+    """The moments of region `new` from those of `old`, by adding and removing pixels.
+
+    None if a frame lacks one of the new pixels.
+    """
+    changes = [np.setdiff1d(a, b, assume_unique=True) for a, b in ((new, old), (old, new))]
+    gained, lost = (pixel_moments(read, pixels, known.size) for pixels in changes)
+    if gained is None or lost is None:
+        return None
+    try:
+        return known.union(gained).difference(lost, subset=True)
+    except DowndateError:
+        return pixel_moments(read, new, known.size)
+
+
+class RegionCache:
+    """Keeps regions' moments from one run to the next, up to `capacity` bytes.
+
+    A sweep's zones then come free if they are the same, and cheaply if they have grown or slid.
+    """
+
+    def __init__(self, capacity: int) -> None:
+        self._room = capacity
+        self._known: dict[Hashable, list[tuple[Index, Moments]]] = {}
+        self._lock = threading.Lock()
+
+    def keep(self, frames: Hashable, pixels: Index, moments: Moments) -> None:
+        """`frames` names the set of frames; only regions of the same set are neighbours."""
+        with self._lock:
+            known = self._known.setdefault(frames, [])
+            if moments.scatter.nbytes <= self._room and all(m is not moments for _, m in known):
+                self._room -= moments.scatter.nbytes
+                known.append((pixels, moments))
+
+    def derive(self, frames: Hashable, pixels: Index, read: Reader) -> Moments | None:
+        """From the nearest known region, if fewer than half as many pixels differ as there are."""
+        known = list(self._known.get(frames, ()))
+        if not known:
+            return None
+        inside = np.zeros(pixels.max() + 2, bool)
+        inside[pixels] = True
+        changed = [
+            len(old) + len(pixels) - 2 * np.count_nonzero(inside.take(old, mode="clip"))
+            for old, _ in known
+        ]
+        old, moments = known[int(np.argmin(changed))]
+        if min(changed) == 0:
+            return moments
+        return moved_region(moments, old, pixels, read) if min(changed) < len(pixels) / 2 else None

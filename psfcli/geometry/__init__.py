@@ -1,0 +1,1 @@
+"""Where things are: sky and detector coordinates, zones, references and resampling."""

@@ -1,0 +1,1 @@
+"""FITS and side files in; products and provenance out."""

@@ -1,0 +1,192 @@
+"""KLIP coefficients of LANES neighbouring targets from one pass over their shared covariance.
+
+Each lane runs the Lanczos iteration on its own reference set, which is a mask on the shared
+matrix. It starts from g, the target's covariance with its references, so the coefficients
+Φ Λ⁻¹ Φᵀ g need only the first row of the Ritz vectors. Vectors are rows of LANES numbers.
+"""
+
+from psfcli.native.simd import (
+    F64,
+    I64,
+    Vector,
+    advance,
+    helper,
+    magnitude,
+    splat,
+    sqrt,
+    total,
+    where,
+)
+from psfcli.native.sizes import LANES, PANEL
+from psfcli.native.tridiagonal import count_above, eigenvalue, eigenvector, get, put
+
+TOLERANCE = 1e-5  # on a Ritz pair's residual over its gap, which bounds the eigenvector's error
+EXHAUSTED = 1e-14  # a new direction this short, relative to the trace, is rounding error
+RESOLVED = 1e-11  # eigenvalues, and gaps between them, must exceed this share of the trace
+SEPARATED = 1e-6  # closer Ritz values, relative to their size, give unreliable vectors
+
+
+@helper
+def _pack(gram: F64, stride: int, members: I64, size: int, panels: F64) -> None:
+    """Copy gram[members, members] in the order that `_multiply` reads it."""
+    for top in range(0, size, PANEL):
+        for row in range(PANEL):
+            source = advance(gram, members[top + row] * stride)
+            for column in range(size):
+                panels[top * size + column * PANEL + row] = source[members[column]]
+
+
+@helper
+def _multiply(panels: F64, size: int, mask: F64, vector: F64, out: F64) -> None:
+    for top in range(0, size, PANEL):
+        a = b = c = d = e = f = splat(0.0, LANES)
+        for column in range(size):
+            x, entries = get(vector, column), advance(panels, top * size + column * PANEL)
+            a, b, c = a + x * entries[0], b + x * entries[1], c + x * entries[2]
+            d, e, f = d + x * entries[3], e + x * entries[4], f + x * entries[5]
+        for row, value in enumerate((a, b, c, d, e, f)):
+            put(out, top + row, value * get(mask, top + row))
+
+
+@helper
+def _dot(a: F64, b: F64, size: int) -> Vector:
+    even = odd = splat(0.0, LANES)
+    for i in range(0, size, 2):
+        even, odd = even + get(a, i) * get(b, i), odd + get(a, i + 1) * get(b, i + 1)
+    return even + odd
+
+
+@helper
+def _add(out: F64, factor: Vector, vector: F64, size: int) -> None:
+    for i in range(size):
+        put(out, i, get(out, i) + factor * get(vector, i))
+
+
+@helper
+def _orthogonalise(vector: F64, basis: F64, count: int, size: int) -> None:
+    """Remove the first `count` basis vectors from `vector`, four at a time."""
+    length = size * LANES
+    for first in range(0, count - 3, 4):
+        p = advance(basis, first * length)
+        q, r, s = advance(p, length), advance(p, 2 * length), advance(p, 3 * length)
+        a = b = c = d = splat(0.0, LANES)
+        for i in range(size):
+            x = get(vector, i)
+            a, b, c, d = a + x * get(p, i), b + x * get(q, i), c + x * get(r, i), d + x * get(s, i)
+        for i in range(size):
+            x = get(vector, i) - a * get(p, i) - b * get(q, i)
+            put(vector, i, x - c * get(r, i) - d * get(s, i))
+    for rest in range(count - count % 4, count):
+        p = advance(basis, rest * length)
+        _add(vector, 0.0 - _dot(vector, p, size), p, size)
+
+
+@helper
+def _normalise(vector: F64, size: int, shortest: float) -> Vector:
+    norm = sqrt(_dot(vector, vector, size))
+    scale = where(norm > shortest, 1.0 / norm, 0.0)
+    for i in range(size):
+        put(vector, i, get(vector, i) * scale)
+    return where(norm > shortest, norm, 0.0)
+
+
+@helper
+def _extend(
+    panels: F64, size: int, mask: F64, basis: F64, diagonal: F64, coupling: F64, step: int
+) -> None:
+    """One Lanczos step: basis vector `step + 1` and row `step` of the tridiagonal matrix."""
+    current = advance(basis, step * size * LANES)
+    following = advance(current, size * LANES)
+    _multiply(panels, size, mask, current, following)
+    if step > 0:
+        _add(following, 0.0 - get(coupling, step), advance(current, -size * LANES), size)
+    put(diagonal, step, _dot(following, current, size))
+    _add(following, 0.0 - get(diagonal, step), current, size)
+    _orthogonalise(following, basis, step + 1, size)
+    put(coupling, step + 1, _normalise(following, size, EXHAUSTED))
+
+
+@helper
+def _unconverged(diagonal: F64, coupling: F64, steps: int, rank: int, scratch: F64) -> Vector:
+    """The lanes where more steps would improve Ritz pair `rank`, the slowest to converge."""
+    value = eigenvalue(diagonal, coupling, steps, rank, 36)
+    gap = value - eigenvalue(diagonal, coupling, steps, rank + 1, 24)
+    down, up = advance(scratch, steps * LANES), advance(scratch, 2 * steps * LANES)
+    eigenvector(diagonal, coupling, steps, value, scratch, down, up)
+    residual = magnitude(get(coupling, steps) * get(scratch, steps - 1))
+    return (residual > gap * (0.5 * TOLERANCE)) * (gap > value * SEPARATED + RESOLVED)
+
+
+def coefficients(
+    gram: F64,
+    stride: int,
+    members: I64,
+    size: int,
+    mask: F64,
+    noise: F64,
+    counts: I64,
+    count_total: int,
+    most_steps: int,
+    panels: F64,
+    basis: F64,
+    work: F64,
+    out: F64,
+    trusted: F64,
+) -> None:
+    """Fill `out` (count, member, lane), and set `trusted` to 1 in the lanes that passed all checks.
+
+    `size`, the number of `members`, is a multiple of PANEL. `mask` (member, lane) is zero off a
+    lane's references and the inverse of their trace on them. The first vector of `basis` is g over
+    the trace. `counts` ascend. `out` starts as zeros, and `work` holds 6 (most_steps + 1) rows.
+    """
+    rows = (most_steps + 1) * LANES
+    diagonal, coupling, solution = work, advance(work, rows), advance(work, 2 * rows)
+    ritz, down, up = advance(work, 3 * rows), advance(work, 4 * rows), advance(work, 5 * rows)
+    largest, zero = counts[count_total - 1], splat(0.0, LANES)
+    _pack(gram, stride, members, size, panels)
+    length = _normalise(basis, size, EXHAUSTED)
+    put(coupling, 0, zero)
+
+    steps = 0
+    while steps + 4 + steps // 10 < most_steps:
+        _extend(panels, size, mask, basis, diagonal, coupling, steps)
+        steps += 1
+        due = steps >= largest + largest // 2 + 4 and steps % 2 == 0
+        if due and total(_unconverged(diagonal, coupling, steps, largest - 1, ritz)) == 0:
+            break
+
+    for j in range(steps):
+        put(solution, j, zero)
+    good, worst, level, done = splat(1.0, LANES), zero, zero, 0
+    value = eigenvalue(diagonal, coupling, steps, 0, 48)
+    for rank in range(largest):
+        below = eigenvalue(diagonal, coupling, steps, rank + 1, 48)
+        eigenvector(diagonal, coupling, steps, value, ritz, down, up)
+        _add(solution, length * get(ritz, 0) / value, ritz, steps)
+        residual = magnitude(get(coupling, steps) * get(ritz, steps - 1)) / value
+        worst = where(residual > worst, residual, worst)
+        good = good * (value - below > value * SEPARATED + RESOLVED)
+        if rank + 1 == counts[done]:
+            good = good * ((value - below) * TOLERANCE > worst * value)
+            for j in range(steps):
+                vector = advance(basis, j * size * LANES)
+                _add(advance(out, done * size * LANES), get(solution, j), vector, size)
+            done += 1
+        level, value = (value + below) * 0.5, below
+
+    # An eigenvector that g does not touch, or the twin of a repeated eigenvalue, stays outside
+    # the basis and would shift the count. Restart from noise, and look for one above the cut.
+    probe = advance(basis, steps * size * LANES)
+    for i in range(size):
+        put(probe, i, where(get(mask, i), get(noise, i), 0.0))
+    _orthogonalise(probe, basis, steps, size)
+    _orthogonalise(probe, basis, steps, size)
+    _normalise(probe, size, 1e-8)
+    put(coupling, steps, zero)
+    extra = min(4 + steps // 10, most_steps - steps)
+    for step in range(steps, steps + extra):
+        _extend(panels, size, mask, basis, diagonal, coupling, step)
+    start = steps * LANES
+    missed = count_above(advance(diagonal, start), advance(coupling, start), extra, level)
+    # Neighbours share their spectrum's structure, so one lane's miss condemns them all.
+    put(trusted, 0, good if total(missed * good) == 0 else zero)

@@ -1,0 +1,175 @@
+"""The vocabulary of the kernels: raw pointers and explicit SIMD vectors for Numba.
+
+A vector holds a fixed number of floats, and LLVM splits it over whatever registers the processor
+has. Arithmetic and comparison work lane by lane; a scalar operand is broadcast. A comparison
+gives 1.0 or 0.0 in each lane.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Annotated, Any, TypeAlias
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, overload, register_model
+
+F32: TypeAlias = Annotated[Any, "float32"]
+F64: TypeAlias = Annotated[Any, "float64"]
+I64: TypeAlias = Annotated[Any, "int64"]
+Flags: TypeAlias = Annotated[Any, "uint8"]
+Vector: TypeAlias = Any
+
+OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+helper: Callable[[Callable[..., Any]], Any] = numba.njit(**OPTIONS)
+_primitive: Callable[[Callable[..., Any]], Any] = intrinsic(prefer_literal=True)
+_INT32 = ir.IntType(32)
+
+
+class _VectorType(types.Type):
+    def __init__(self, dtype: Any, width: int) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"{dtype}x{width}")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _VectorType) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.width))
+
+
+def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    order = ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes)
+    return builder.shuffle_vector(vector, vector, order)
+
+
+def _widened(context: Any, builder: Any, kind: _VectorType, signature: Any, args: Any) -> list[Any]:
+    """The arguments as vectors of `kind`."""
+    vectors = []
+    for value, given in zip(args, signature.args):
+        if not isinstance(given, _VectorType):
+            scalar = context.cast(builder, value, given, kind.dtype)
+            empty = ir.Constant(context.get_value_type(kind), None)
+            value = builder.insert_element(empty, scalar, _INT32(0))
+            value = _shuffle(builder, value, [0] * kind.width)
+        vectors.append(value)
+    return vectors
+
+
+def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
+    kind = next(operand for operand in operands if isinstance(operand, _VectorType))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return emit(builder, *_widened(context, builder, kind, signature, args))
+
+    return kind(*operands), generate
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *args: Any) -> Any:
+        kind = args[0].type
+        suffix = f"v{kind.count}{kind.element.intrinsic_name}"
+        shape = ir.FunctionType(kind, [kind] * len(args))
+        callee = cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}.{suffix}")
+        return builder.call(callee, args)
+
+    return emit
+
+
+def _define_operator(symbol: Any, emit: Callable[..., Any]) -> None:
+    @_primitive
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        return _lanewise(emit, a, b)
+
+    @overload(symbol, jit_options=OPTIONS)
+    def choose(a: Any, b: Any) -> Any:
+        def call(a: Any, b: Any) -> Any:
+            return apply(a, b)
+
+        return call if _VectorType in (type(a), type(b)) else None
+
+
+for _symbol, _emit in {
+    operator.add: lambda builder, a, b: builder.fadd(a, b, flags=["contract"]),
+    operator.sub: lambda builder, a, b: builder.fsub(a, b, flags=["contract"]),
+    operator.mul: lambda builder, a, b: builder.fmul(a, b, flags=["contract"]),
+    operator.truediv: lambda builder, a, b: builder.fdiv(a, b),
+    operator.gt: lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(">", a, b), a.type),
+}.items():
+    _define_operator(_symbol, _emit)
+
+
+@_primitive
+def sqrt(_: Any, a: Any) -> Any:
+    return _lanewise(_llvm("sqrt"), a)
+
+
+@_primitive
+def magnitude(_: Any, a: Any) -> Any:
+    return _lanewise(_llvm("fabs"), a)
+
+
+@_primitive
+def where(_: Any, condition: Any, a: Any, b: Any) -> Any:
+    def emit(builder: Any, condition: Any, a: Any, b: Any) -> Any:
+        chosen = builder.fcmp_ordered("!=", condition, ir.Constant(condition.type, None))
+        return builder.select(chosen, a, b)
+
+    return _lanewise(emit, condition, a, b)
+
+
+@_primitive
+def splat(_: Any, value: Any, width: Any) -> Any:
+    """A vector of `width` copies of a float."""
+    kind = _VectorType(value, width.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _widened(context, builder, kind, signature, args[:1])[0]
+
+    return kind(value, width), generate
+
+
+@_primitive
+def total(_: Any, vector: Any) -> Any:
+    """The sum of a vector's lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = args[0]
+        while (half := value.type.count // 2) > 0:
+            low = _shuffle(builder, value, list(range(half)))
+            value = builder.fadd(low, _shuffle(builder, value, list(range(half, 2 * half))))
+        return builder.extract_element(value, _INT32(0))
+
+    return vector.dtype(vector), generate
+
+
+@_primitive
+def load(_: Any, pointer: Any, index: Any, width: Any) -> Any:
+    """The vector `pointer[index:index + width]`."""
+    kind = _VectorType(pointer.dtype, width.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        target = context.get_value_type(kind).as_pointer()
+        return builder.load(builder.bitcast(builder.gep(args[0], [args[1]]), target), align=4)
+
+    return kind(pointer, types.intp, width), generate
+
+
+@_primitive
+def store(_: Any, pointer: Any, index: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        place = builder.bitcast(builder.gep(args[0], [args[1]]), args[2].type.as_pointer())
+        builder.store(args[2], place, align=4)
+
+    return types.void(pointer, types.intp, vector), generate
+
+
+@_primitive
+def advance(_: Any, pointer: Any, count: Any) -> Any:
+    """The pointer `count` elements further on."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.gep(args[0], [args[1]])
+
+    return pointer(pointer, types.intp), generate

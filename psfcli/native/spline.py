@@ -1,0 +1,176 @@
+"""Cubic B-spline interpolation of image planes with missing pixels."""
+
+import math
+
+import numpy as np
+
+from psfcli.native.simd import F32, F64, I64, Flags, advance, helper, load, splat, store, total
+from psfcli.native.sizes import BLOCK, BORDER, REACH, ROW
+
+_DECAY = (math.sqrt(3) - 2) ** np.arange(REACH + 1)
+TAPS = (_DECAY / (2 * _DECAY.sum() - 1)).astype(np.float32)
+# The weights of the four coefficients round a position, as a cubic in its fractional part.
+CUBIC = (np.array([-1, 3, -3, 1, 3, -6, 3, 0, -3, 0, 3, 0, 1, 4, 1, 0]) / 6).astype(np.float32)
+ON_PIXEL = 1e-4  # a position this close to a pixel's centre does not depend on its neighbours
+
+
+@helper
+def _mirrored(index: int, length: int) -> int:
+    if 0 <= index < length:
+        return index
+    period = max(1, 2 * length - 2)
+    index %= period
+    return min(index, period - index)
+
+
+@helper
+def _bridge(line: F32, stride: int, length: int, filled: F32, distance: F32) -> None:
+    """Interpolate across the gaps of a row or column, where no nearer pixel has done so yet."""
+    before = -1
+    for after in range(length + 1):
+        if after < length and math.isnan(line[after * stride]):
+            continue
+        if after - before > 1 and (before >= 0 or after < length):
+            low = line[(before if before >= 0 else after) * stride]
+            high = line[(after if after < length else before) * stride]
+            for i in range(before + 1, after):
+                nearest = min(
+                    i - before if before >= 0 else length, after - i if after < length else length
+                )
+                reach = nearest + (after - before) / (length + 2)
+                if reach < distance[i * stride]:
+                    distance[i * stride] = reach
+                    filled[i * stride] = low + (high - low) * (i - before) / (after - before)
+        before = after
+
+
+@helper
+def _fill(plane: F32, height: int, width: int, filled: F32, distance: F32) -> None:
+    for i in range(height * width):
+        filled[i], distance[i] = 0 if math.isnan(plane[i]) else plane[i], 1e30
+    for y in range(height):
+        start = y * width
+        _bridge(advance(plane, start), 1, width, advance(filled, start), advance(distance, start))
+    for x in range(width):
+        _bridge(advance(plane, x), width, height, advance(filled, x), advance(distance, x))
+
+
+@helper
+def _filter(source: F32, stride: int, out: F32, length: int) -> None:
+    for x in range(0, length, ROW):
+        value = splat(np.float32(0), ROW)
+        for k in range(REACH, 0, -1):
+            pair = load(source, x - k * stride, ROW) + load(source, x + k * stride, ROW)
+            value = value + pair * TAPS[k]
+        store(out, x, value + load(source, x, ROW) * TAPS[0])
+
+
+def prefilter(
+    planes: F32, count: int, height: int, width: int, pitch: int, work: F32, out: F32, gaps: Flags
+) -> None:
+    """Spline coefficients (count, height + 2 BORDER, pitch), and which planes have NaN pixels.
+
+    `pitch` is a multiple of ROW, at least width + 2 BORDER. `work` holds
+    3 (height + 2 (BORDER + REACH)) (pitch + 2 REACH) numbers.
+    """
+    margin, area = BORDER + REACH, height * width
+    rows = work
+    line = advance(rows, (height + 2 * margin) * pitch)
+    filled = advance(line, pitch + 2 * REACH)
+    for number in range(count):
+        plane = advance(planes, number * area)
+        missing = False
+        for i in range(area):
+            missing |= math.isnan(plane[i])
+        gaps[number] = missing
+        if missing:
+            _fill(plane, height, width, filled, advance(filled, area))
+            plane = filled
+        for y in range(height):
+            for x in range(width):
+                line[margin + x] = plane[y * width + x]
+            for x in range(-margin, 0):
+                line[margin + x] = line[margin + _mirrored(x, width)]
+            for x in range(width, width + margin):
+                line[margin + x] = line[margin + _mirrored(x, width)]
+            _filter(advance(line, REACH), 1, advance(rows, (y + margin) * pitch), pitch)
+        for y in range(-margin, height + margin):
+            if not 0 <= y < height:
+                source = (_mirrored(y, height) + margin) * pitch
+                for x in range(pitch):
+                    rows[(y + margin) * pitch + x] = rows[source + x]
+        for y in range(height + 2 * BORDER):
+            target = advance(out, (number * (height + 2 * BORDER) + y) * pitch)
+            _filter(advance(rows, (y + REACH) * pitch), pitch, target, pitch)
+
+
+@helper
+def _weights(fraction: float, cubic: F32, out: F32, index: int) -> None:
+    value = load(cubic, 0, 4)
+    for power in range(1, 4):
+        value = value * fraction + load(cubic, 4 * power, 4)
+    store(out, index, value)
+
+
+@helper
+def _touches_gap(plane: F32, height: int, width: int, x: float, y: float) -> bool:
+    left, right = int(x + ON_PIXEL), min(int(x + 1 - ON_PIXEL), width - 1)
+    low, high = int(y + ON_PIXEL) * width, min(int(y + 1 - ON_PIXEL), height - 1) * width
+    corners = plane[low + left] + plane[low + right] + plane[high + left] + plane[high + right]
+    return math.isnan(corners)
+
+
+def sample(
+    coefficients: F32,
+    planes: F32,
+    gaps: Flags,
+    count: int,
+    step: int,
+    height: int,
+    width: int,
+    pitch: int,
+    xs: F64,
+    ys: F64,
+    points: int,
+    matrix: F64,
+    corners: I64,
+    weights: F32,
+    out: F32,
+) -> None:
+    """Fill `out` (count, points) with every `step`th plane's values at `matrix` @ (x, y, 1).
+
+    Values off the plane, or with a NaN among their four nearest pixels, are NaN. `corners` holds
+    BLOCK numbers and `weights` 8 BLOCK + 16.
+    """
+    cubic = advance(weights, 8 * BLOCK)
+    for i in range(16):
+        cubic[i] = CUBIC[i]
+    a, b, c, d, e, f = matrix[0], matrix[1], matrix[2], matrix[3], matrix[4], matrix[5]
+    for first in range(0, points, BLOCK):
+        size = min(BLOCK, points - first)
+        u, v = advance(xs, first), advance(ys, first)
+        for i in range(size):
+            x, y = a * u[i] + b * v[i] + c, d * u[i] + e * v[i] + f
+            if -0.5 < x < width - 0.5 and -0.5 < y < height - 0.5:
+                column, row = int(x + 1), int(y + 1)
+                corners[i] = (row + BORDER - 2) * pitch + column + BORDER - 2
+                _weights(x + 1 - column, cubic, weights, 8 * i)
+                _weights(y + 1 - row, cubic, weights, 8 * i + 4)
+            else:
+                corners[i] = 0
+                store(weights, 8 * i, splat(np.float32(np.nan), 8))
+        for number in range(count):
+            spline = advance(coefficients, number * step * (height + 2 * BORDER) * pitch)
+            values = advance(out, number * points + first)
+            for i in range(size):
+                patch, w = advance(spline, corners[i]), advance(weights, 8 * i)
+                upright = load(patch, 0, 4) * w[4] + load(patch, pitch, 4) * w[5]
+                upright = upright + load(patch, 2 * pitch, 4) * w[6]
+                upright = upright + load(patch, 3 * pitch, 4) * w[7]
+                values[i] = total(upright * load(w, 0, 4))
+            if gaps[number * step]:
+                plane = advance(planes, number * step * height * width)
+                for i in range(size):
+                    x, y = a * u[i] + b * v[i] + c, d * u[i] + e * v[i] + f
+                    if not math.isnan(values[i]) and _touches_gap(plane, height, width, x, y):
+                        values[i] = np.nan

@@ -1,0 +1,1 @@
+"""Threads, memory, progress and warnings: what a run needs besides arithmetic."""

@@ -1,0 +1,70 @@
+"""The resources of one run, and what it has to report."""
+
+import contextlib
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TypeAlias
+
+from threadpoolctl import threadpool_limits
+
+from psfcli.runtime.memory import Workspace
+from psfcli.runtime.pool import Pool, usable_cores
+
+# Called with a label, the work done and the work in all; possibly from several threads.
+Progress: TypeAlias = Callable[[str, int, int], None]
+
+
+@dataclass
+class Context:
+    pool: Pool
+    workspace: Workspace
+    progress: Progress | None = None
+    warnings: list[str] = field(default_factory=list)
+    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+
+    def warn(self, *messages: str) -> None:
+        self.warnings += [text for text in dict.fromkeys(messages) if text not in self.warnings]
+
+    @contextlib.contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Adds this thread's processor time in the block to the stage's total."""
+        start = time.thread_time()
+        yield
+        with self._lock:
+            self.seconds[name] += time.thread_time() - start
+
+    def counter(self, label: str, total: int) -> Callable[[int], None]:
+        """A function that reports so much more of the `total` as done."""
+        done = 0
+
+        def advance(count: int) -> None:
+            nonlocal done
+            if self.progress:
+                with self._lock:
+                    done += count
+                    self.progress(label, done, total)
+
+        advance(0)
+        return advance
+
+    def quiet(self) -> "Context":
+        """The same resources for a trial run, whose progress and warnings are of no interest."""
+        return replace(self, progress=None, warnings=[])
+
+
+@contextlib.contextmanager
+def running(
+    workers: int | None = None,
+    memory: int | None = None,
+    scratch: Path | None = None,
+    progress: Progress | None = None,
+) -> Iterator[Context]:
+    """BLAS is held to one thread meanwhile: the pool already fills the cores."""
+    pool = Pool(min(workers or usable_cores(), usable_cores()))
+    with threadpool_limits(1), contextlib.closing(pool):
+        yield Context(pool, Workspace(memory, scratch), progress)
