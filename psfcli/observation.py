@@ -16,6 +16,7 @@ class Observation:
 
     `cube` is float32 (time, wavelength, y, x), with NaN for missing pixels; so is `library`, the
     RDI references. `wavelengths` are in micrometres, and `fwhm` is in pixels at the shortest.
+    `warnings` says what reading assumed, shifted or set aside.
     """
 
     cube: Array
@@ -24,6 +25,7 @@ class Observation:
     wavelengths: Array | None = None
     library: Array | None = None
     fwhm: float | None = None
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def from_arrays(
@@ -45,7 +47,9 @@ class Observation:
         count, channels, ny, nx = frames.shape
         turns = np.array(angles, np.float64).ravel()
         if turns.shape != (count,) or not np.isfinite(turns).all():
-            raise InputError(f"expected {count} finite angles, one a frame, got {turns.size} values")
+            raise InputError(
+                f"expected {count} finite angles, one a frame, got {turns.size} values"
+            )
         waves = None if wavelengths is None else np.array(wavelengths, np.float64).ravel()
         if channels > 1 if waves is None else len(set(waves[waves > 0])) != channels:
             raise InputError(f"expected {channels} different positive wavelengths, got {waves}")

@@ -44,8 +44,14 @@ class Telescope:
         if self.settings.no_planets:
             return ()
         reach = self.field.inscribed_radius
-        usual = (0.76 * reach, 40.0, 3e-4), (0.56 * reach, 250.0, 1.5e-4), (0.4 * reach, 150.0, 4e-5)
-        return self.settings.planet or tuple((round(r, 1), pa, contrast) for r, pa, contrast in usual)
+        usual = (
+            (0.76 * reach, 40.0, 3e-4),
+            (0.56 * reach, 250.0, 1.5e-4),
+            (0.4 * reach, 150.0, 8e-5),
+        )
+        return self.settings.planet or tuple(
+            (round(r, 1), pa, contrast) for r, pa, contrast in usual
+        )
 
     def _image(self, field: Array, stretch: float, x: Array, y: Array) -> Array:
         """Photons at offsets `x` and `y` from the axis. Every wavelength carries the same total."""
@@ -58,7 +64,9 @@ class Telescope:
         """The unocculted star (wavelength, y, x)."""
         half = int(4 * self.settings.fwhm * self._stretch.max())
         offsets = np.arange(-half, half + 1)
-        return np.array([self._image(self._pupil, stretch, offsets, offsets) for stretch in self._stretch])
+        return np.array(
+            [self._image(self._pupil, stretch, offsets, offsets) for stretch in self._stretch]
+        )
 
     def exposures(self) -> Iterator[Array]:
         """Each exposure (wavelength, y, x) in turn, in photons above the background."""
@@ -69,7 +77,9 @@ class Telescope:
             planes = []
             for stretch in self._stretch:
                 fields = self._pupil * np.exp(1j * phases / stretch)
-                fields -= (1 - _LEAK) * self._pupil * fields[:, self._pupil].mean(axis=1)[:, None, None]
+                fields -= (
+                    (1 - _LEAK) * self._pupil * fields[:, self._pupil].mean(axis=1)[:, None, None]
+                )
                 plane = self._image(fields, stretch, pixels - center, pixels - center).mean(axis=0)
                 for separation, position_angle, contrast in self.planets:
                     x, y = self.field.track(separation, position_angle, np.array([angle]))[0]
@@ -78,7 +88,9 @@ class Telescope:
             yield np.array(planes, np.float32)
 
     def _phases(self, rng: np.random.Generator) -> Iterator[Array]:
-        """Each exposure's snapshots (n, y, x) of the phase, cut from screens twice the pupil's size."""
+        """Each exposure's snapshots (n, y, x) of the phase, cut from screens twice the pupil's
+        size.
+        """
         samples = len(self._across)
         fx, fy = np.meshgrid(*[np.fft.fftfreq(2 * samples, 1 / samples)] * 2)  # cycles per pupil
         along = fx * np.cos(_WIND_DIRECTION) + fy * np.sin(_WIND_DIRECTION)
@@ -90,7 +102,11 @@ class Telescope:
             white = rng.normal(size=shape.shape) + 1j * rng.normal(size=shape.shape)
             return white * shape * (rms / np.linalg.norm(shape))
 
-        static, slow, wind = spectrum(polish, _STATIC), spectrum(polish, _SLOW), spectrum(lag, _WIND)
+        static, slow, wind = (
+            spectrum(polish, _STATIC),
+            spectrum(polish, _SLOW),
+            spectrum(lag, _WIND),
+        )
         memory = np.exp(-1 / (_SLOW_LIFETIME * self.settings.frames))
         blow = _WIND_MEMORY * np.exp(-2j * np.pi * along * _WIND_STEP)
         while True:

@@ -1,4 +1,7 @@
-"""The command line. Click and Rich appear only in this package, and NumPy only once a command runs."""
+"""The command line.
+
+Click and Rich appear only in this package, and NumPy only once a command runs.
+"""
 
 import gc
 import os
@@ -8,6 +11,8 @@ from typing import Any
 
 import click
 
+from psfcli.cli.batch import run
+from psfcli.cli.bench import bench
 from psfcli.cli.info import info
 from psfcli.cli.options import debug_option
 from psfcli.cli.products import product_command
@@ -26,7 +31,7 @@ def cli() -> None:
     """
 
 
-for _command in (*map(product_command, COMMANDS.values()), info):
+for _command in (*map(product_command, COMMANDS.values()), info, run, bench):
     cli.add_command(_command)
 
 

@@ -37,7 +37,9 @@ def progress_bars() -> Iterator["Progress"]:
                 import rich.console
                 import rich.progress
 
-                bars = rich.progress.Progress(console=rich.console.Console(stderr=True), transient=True)
+                bars = rich.progress.Progress(
+                    console=rich.console.Console(stderr=True), transient=True
+                )
                 bars.start()
             if label not in tasks:
                 tasks[label] = bars.add_task(label)
@@ -63,7 +65,9 @@ def show_outcome(outcome: "Outcome", seconds: float) -> None:
     show_warnings(outcome.warnings)
     for line in outcome.summary:
         click.echo(one_line(line))
-    click.echo(f"Wrote {one_line(' and '.join(map(short_path, outcome.written)))} in {seconds:.1f} s")
+    click.echo(
+        f"Wrote {one_line(' and '.join(map(short_path, outcome.written)))} in {seconds:.1f} s"
+    )
 
 
 def show_table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -75,7 +79,12 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     for heading in headings:
         table.add_column(heading, overflow="fold")
     for row in rows:
-        table.add_row(*(Text(f"{cell:.3g}" if isinstance(cell, float) else one_line(str(cell))) for cell in row))
+        table.add_row(
+            *(
+                Text(f"{cell:.3g}" if isinstance(cell, float) else one_line(str(cell)))
+                for cell in row
+            )
+        )
     with (console := Console(width=None if sys.stdout.isatty() else 1000)).capture() as capture:
         console.print(table)
     click.echo("\n".join(line.rstrip() for line in capture.get().splitlines()))

@@ -11,7 +11,11 @@ from psfcli.cli.options import debug_option, parameters, reporting_errors
 from psfcli.settings.commands import InputSettings
 
 
-@click.command(params=parameters(InputSettings, local=False), help=InputSettings.__doc__, short_help=InputSettings.__doc__)
+@click.command(
+    params=parameters(InputSettings, local=False),
+    help=InputSettings.__doc__,
+    short_help=InputSettings.__doc__,
+)
 @click.option("--json", "as_json", is_flag=True, help="Print everything as JSON.")
 @debug_option
 def info(as_json: bool, **values: Any) -> None:
@@ -29,13 +33,15 @@ def info(as_json: bool, **values: Any) -> None:
 
 def _show(found: dict[str, Any]) -> None:
     def span(values: list[float] | None, unit: str) -> str | None:
-        return values and f"{values[0]:.5g} to {values[-1]:.5g}{unit}" or None
+        return (values and f"{values[0]:.5g} to {values[-1]:.5g}{unit}") or None
 
     values = {
         "instrument": found["instrument"],
         "target": found["target"],
         "filter": found["filter"],
-        "files": ", ".join(f"{count} {role}" for role, count in Counter(found["files"].values()).items()),
+        "files": ", ".join(
+            f"{count} {role}" for role, count in Counter(found["files"].values()).items()
+        ),
         "frames": f"{found['frames']} of {found['shape'][1]} x {found['shape'][0]}",
         "channels": found["channels"],
         "reference_frames": found["reference_frames"],
@@ -47,12 +53,21 @@ def _show(found: dict[str, Any]) -> None:
         "pixel_scale": found["pixel_scale"] and f"{found['pixel_scale']:.5g} mas",
         "fwhm": found["fwhm"] and f"{found['fwhm']:.2f} px",
     }
-    rows = [(key.replace("_", " "), "-" if v is None else v, found["origins"].get(key, "")) for key, v in values.items()]
+    rows = [
+        (key.replace("_", " "), "-" if v is None else v, found["origins"].get(key, ""))
+        for key, v in values.items()
+    ]
     show_table(("Item", "Value", "From"), rows)
     if found["references_by_radius"]:
         click.echo(f"\nReferences of a frame at --movement {found['movement']:.2g}")
-        rows = [(f"{row['radius']:.1f}", row["fewest"], row["most"]) for row in found["references_by_radius"]]
+        rows = [
+            (f"{row['radius']:.1f}", row["fewest"], row["most"])
+            for row in found["references_by_radius"]
+        ]
         show_table(("Radius (px)", "Fewest", "Most"), rows)
     if found["set_aside"]:
         click.echo()
-        show_table(("Set aside", "Why"), [(short_path(path), why) for path, why in found["set_aside"].items()])
+        show_table(
+            ("Set aside", "Why"),
+            [(short_path(path), why) for path, why in found["set_aside"].items()],
+        )

@@ -11,7 +11,9 @@ from psfcli.settings.base import Settings
 
 
 def product_command(kind: type[Settings]) -> click.Command:
-    @click.command(kind.command, params=parameters(kind), help=kind.__doc__, short_help=kind.__doc__)
+    @click.command(
+        kind.command, params=parameters(kind), help=kind.__doc__, short_help=kind.__doc__
+    )
     @click.option("--profile", is_flag=True, help="Print the time that each stage took.")
     @debug_option
     def command(profile: bool, **values: Any) -> None:

@@ -35,7 +35,9 @@ class CrossMoments:
     @classmethod
     def empty(cls, size_x: int, size_y: int) -> "CrossMoments":
         spread = np.zeros(size_x + size_y)
-        return cls(0, np.zeros(size_x), np.zeros(size_y), np.zeros((size_x, size_y)), spread, spread)
+        return cls(
+            0, np.zeros(size_x), np.zeros(size_y), np.zeros((size_x, size_y)), spread, spread
+        )
 
     @classmethod
     def of(cls, x: ArrayLike, y: ArrayLike) -> "CrossMoments":
@@ -68,7 +70,10 @@ class CrossMoments:
         return self._merged(other, 1)
 
     def difference(
-        self, part: "CrossMoments", *, rebuild: Callable[[], tuple[ArrayLike, ArrayLike]] | None = None
+        self,
+        part: "CrossMoments",
+        *,
+        rebuild: Callable[[], tuple[ArrayLike, ArrayLike]] | None = None,
     ) -> "CrossMoments":
         """Without `part`.
 
@@ -79,10 +84,14 @@ class CrossMoments:
             raise DowndateError(f"cannot remove {part.count} samples from {self.count}")
         rest = self._merged(part, -1)
         size, error = len(self.mean_x), EPSILON * rest.peak
-        error[rest.peak <= self.count * (64 * EPSILON * np.append(self.mean_x, self.mean_y)) ** 2] = 0
+        error[
+            rest.peak <= self.count * (64 * EPSILON * np.append(self.mean_x, self.mean_y)) ** 2
+        ] = 0
         bound = np.sqrt(np.abs(rest.spread) * (1 + PRECISION) + 16 * EPSILON * rest.peak)
         precise = (error <= PRECISION * rest.spread)[error > 0].all()
-        if rest.count < 2 or (precise and (abs(rest.scatter) <= np.outer(bound[:size], bound[size:])).all()):
+        if rest.count < 2 or (
+            precise and (abs(rest.scatter) <= np.outer(bound[:size], bound[size:])).all()
+        ):
             return rest
         if rebuild is None:
             raise DowndateError("the removal loses the precision, or its pairs were not in the set")
@@ -99,7 +108,9 @@ class CrossMoments:
         scatter = self.scatter + sign * other.scatter + self.count * share * np.outer(dx, dy)
         spread = self.spread + sign * other.spread + self.count * share * np.append(dx, dy) ** 2
         peak = np.maximum(np.maximum(self.peak, other.peak), spread)
-        return CrossMoments(count, self.mean_x + share * dx, self.mean_y + share * dy, scatter, spread, peak)
+        return CrossMoments(
+            count, self.mean_x + share * dx, self.mean_y + share * dy, scatter, spread, peak
+        )
 
 
 def regression_gain(cross: CrossMoments | Array, y: Moments) -> Array:

@@ -22,7 +22,9 @@ def covariance_inverse_from_gram(gram_inverse: Array, means: Array, pixels: int)
 def gram_inverse_from_covariance(covariance_inverse: Array, means: Array, pixels: int) -> Array:
     """(RRᵀ)⁻¹ from S⁻¹: the reverse of `covariance_inverse_from_gram`."""
     u, weight = covariance_inverse @ means, pixels / (pixels - 1)
-    return (covariance_inverse - weight / (1 + weight * (means @ u)) * np.outer(u, u)) / (pixels - 1)
+    return (covariance_inverse - weight / (1 + weight * (means @ u)) * np.outer(u, u)) / (
+        pixels - 1
+    )
 
 
 def drop_from_inverse(inverse: Array, dropped: ArrayLike) -> Array:

@@ -80,7 +80,8 @@ class Moments:
     def add(self, sample: ArrayLike, about: Literal["old", "new"] = "old") -> "Moments":
         """With one more sample x, as Sₖ = (k-2)/(k-1) Sₖ₋₁ + β v vᵀ.
 
-        About the "old" mean, v = x - μₖ₋₁ and β = 1/k; about the "new", v = x - μₖ and β = k/(k-1)².
+        About the "old" mean, v = x - μₖ₋₁ and β = 1/k; about the "new", v = x - μₖ and β =
+        k/(k-1)².
         """
         x, k = as_sample(sample, self.size), self.count + 1
         mean = self.mean + (x - self.mean) / k
@@ -98,7 +99,9 @@ class Moments:
         return self.union(Moments.of(as_samples(samples, self.size)))
 
     def union(self, *others: "Moments") -> "Moments":
-        """Of this set and others that share no sample with it: Σ scatterᵢ + nᵢ (μᵢ - μ)(μᵢ - μ)ᵀ."""
+        """Of this set and others that share no sample with it: Σ scatterᵢ + nᵢ (μᵢ - μ)(μᵢ -
+        μ)ᵀ.
+        """
         for other in others:
             self._check_size(other)
         parts = [part for part in (self, *others) if part.count] or [self]
@@ -117,7 +120,11 @@ class Moments:
         return Moments(int(counts.sum()), mean, scatter, rounding + sum(p.rounding for p in parts))
 
     def difference(
-        self, part: "Moments", *, rebuild: Callable[[], ArrayLike] | None = None, subset: bool = False
+        self,
+        part: "Moments",
+        *,
+        rebuild: Callable[[], ArrayLike] | None = None,
+        subset: bool = False,
     ) -> "Moments":
         """Of this set without `part`: scatter - scatterₚ - nₚ n/(n - nₚ) (μₚ - μ)(μₚ - μ)ᵀ.
 
@@ -138,7 +145,11 @@ class Moments:
         return rest._vetted(rebuild, subset)
 
     def remove(
-        self, samples: ArrayLike, *, rebuild: Callable[[], ArrayLike] | None = None, subset: bool = False
+        self,
+        samples: ArrayLike,
+        *,
+        rebuild: Callable[[], ArrayLike] | None = None,
+        subset: bool = False,
     ) -> "Moments":
         """Without one sample (p,) or several (n, p); see `difference`."""
         return self.difference(Moments.of(samples), rebuild=rebuild, subset=subset)
@@ -161,7 +172,9 @@ class Moments:
         mean, weight = self.mean + (coming - leaving) / self.count, self.count / (self.count - 1)
         gain, loss = coming - mean, leaving - self.mean
         scatter = self.scatter + weight * (np.outer(gain, gain) - np.outer(loss, loss))
-        rounding = self.rounding + _rounding(weight * (abs(gain) + abs(loss)), self.mean, self.scatter)
+        rounding = self.rounding + _rounding(
+            weight * (abs(gain) + abs(loss)), self.mean, self.scatter
+        )
         return Moments(self.count, mean, scatter, rounding)._vetted(rebuild, subset)
 
     def select(self, variables: ArrayLike) -> "Moments":

@@ -121,3 +121,16 @@ class RegionCache:
         if min(changed) == 0:
             return moments
         return moved_region(moments, old, pixels, read) if min(changed) < len(pixels) / 2 else None
+
+
+def sliding_products(strips: Array, width: int) -> Array:
+    """Frame products (window, frame, frame) of each run of `width` strips (strip, frame, pixel).
+
+    Neighbouring windows share all but one strip, whose products are formed once.
+    """
+    products = strips @ strips.swapaxes(1, 2)
+    count = len(products) - width + 1
+    windows = products[:count].copy()
+    for shift in range(1, width):
+        windows += products[shift : shift + count]
+    return windows

@@ -1,5 +1,7 @@
 """Derotate residual frames and combine them over time."""
 
+import math
+
 import numpy as np
 
 from psfcli.arrays import Array, Index, pieces, ratio
@@ -56,7 +58,7 @@ def combine(
     derotator = Derotator(field, pixels)
     advance = context.counter("Derotating", len(angles))
     shape = (len(values), *values.shape[2:])
-    most = context.workspace.at_once(60 * np.prod(shape))
+    most = context.workspace.at_once(60 * math.prod(shape))
 
     def turned(exposure: int) -> Array:
         with context.stage("derotating"):
@@ -75,7 +77,9 @@ def combine(
                     whole += 1
                     continue
                 known = ~np.isnan(frame)
-                share = known * _weights(values[:, exposure], rings) if method == "weighted" else known
+                share = (
+                    known * _weights(values[:, exposure], rings) if method == "weighted" else known
+                )
                 total += np.where(known, frame, 0) * share
                 weight += share
         return total, weight + whole
@@ -122,7 +126,9 @@ def _median(stack: Array, context: Context) -> Array:
             gappy = np.isnan(series[:, -1])
             count[gappy] -= np.isnan(series[gappy]).sum(axis=1)
             each = np.arange(len(series))
-            return (series[each, (count - 1) // 2].astype(np.float64) + series[each, count // 2]) / 2
+            return (
+                series[each, (count - 1) // 2].astype(np.float64) + series[each, count // 2]
+            ) / 2
 
     width = PIECE_BYTES // (16 * len(stack))
     return np.concatenate(context.pool.map(of_columns, pieces(stack.shape[1], width)))

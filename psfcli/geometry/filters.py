@@ -16,4 +16,6 @@ def highpass(planes: Array, width: float) -> Array:
 
     known = np.isfinite(planes)
     weight = blur(np.ones(planes.shape[-2:]) if known.all() else known.astype(np.float64))
-    return (planes - ratio(blur(np.where(known, planes, 0).astype(np.float64)), weight)).astype(np.float32)
+    return (planes - ratio(blur(np.where(known, planes, 0).astype(np.float64)), weight)).astype(
+        np.float32
+    )

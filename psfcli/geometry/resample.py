@@ -42,7 +42,12 @@ class Splines:
         native.call("spline.prefilter", planes, len(planes), *self._layout, work, *results)
 
     def sample(
-        self, x: Array, y: Array, matrix: Array, planes: range | None = None, out: Array | None = None
+        self,
+        x: Array,
+        y: Array,
+        matrix: Array,
+        planes: range | None = None,
+        out: Array | None = None,
     ) -> Array:
         """Values (plane, point) at the pixel positions `matrix` @ (x, y, 1), for a 2 x 3 matrix."""
         x, y, matrix = (np.ascontiguousarray(a, np.float64) for a in (x, y, matrix))

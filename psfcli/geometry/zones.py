@@ -1,5 +1,6 @@
 """Annuli and sectors."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,9 @@ from psfcli.geometry.sky import Field
 
 @dataclass(frozen=True, eq=False)
 class Zone:
-    """Flat indices of the `pixels` that are subtracted, and of the `margin` that only helps the fit."""
+    """Flat indices of the `pixels` that are subtracted, and of the `margin` that only helps the
+    fit.
+    """
 
     annulus: int
     sector: int
@@ -46,13 +49,15 @@ def make_zones(
     sector_of = np.minimum((turns * sectors + 1e-12).astype(int), sectors - 1)
     edges = np.append(inner + (outer - inner) / annuli * np.arange(annuli), outer)
     zones = []
-    for annulus, (low, high) in enumerate(zip(edges[:-1], edges[1:], strict=True)):
+    for annulus, (low, high) in enumerate(itertools.pairwise(edges)):
         band = np.flatnonzero((radii >= low - margin) & (radii < high + margin))
         radius = radii[band]
         ring = (radius >= low) & (radius < high)
         for sector in range(sectors):
             inside = ring & (sector_of[band] == sector)
-            beyond = np.abs((turns[band] - (sector + 0.5) / sectors + 0.5) % 1 - 0.5) - 0.5 / sectors
+            beyond = (
+                np.abs((turns[band] - (sector + 0.5) / sectors + 0.5) % 1 - 0.5) - 0.5 / sectors
+            )
             around = ~inside & (2 * np.pi * radius * beyond < margin) & (margin > 0)
             if inside.any():
                 pixels, extra = near[band[inside]], near[band[around]]

@@ -24,7 +24,9 @@ def check_writable(path: Path, overwrite: bool) -> None:
         raise _exists(path)
     folder = existing_parent(path)
     if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"{path}: cannot be written, because {folder} is not a writable folder. Choose another")
+        raise InputError(
+            f"{path}: cannot be written, because {folder} is not a writable folder. Choose another"
+        )
     if len(os.fsencode(path.name)) > 255:
         raise InputError(f"{path}: the name is too long. Choose a shorter one")
 
@@ -65,7 +67,9 @@ def whole_file(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
                 stream.close()
             _publish(draft, path, overwrite)
     except OSError as error:
-        raise PsfcliError(f"{path}: could not be written: {error.strerror or error}. Nothing was changed") from error
+        raise PsfcliError(
+            f"{path}: could not be written: {error.strerror or error}. Nothing was changed"
+        ) from error
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()

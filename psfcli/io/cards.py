@@ -38,7 +38,9 @@ def _is_standard_date(text: str) -> bool:
     return bool(re.fullmatch(r"\d{4}-\d\d-\d\d(T\d\d:\d\d:\d\d(\.\d+)?)?", text))
 
 
-def wcs_cards(field: Field, pixel_scale: float | None, star: tuple[float, float] | None) -> list[Card]:
+def wcs_cards(
+    field: Field, pixel_scale: float | None, star: tuple[float, float] | None
+) -> list[Card]:
     """North up, east left, with CRPIX on the star: on the sky if possible, else as offsets."""
     if pixel_scale and star:
         kinds, unit, step, origin = ("RA---TAN", "DEC--TAN"), "deg", pixel_scale / 3.6e6, star
@@ -53,5 +55,8 @@ def wcs_cards(field: Field, pixel_scale: float | None, star: tuple[float, float]
             (f"CRPIX{axis + 1}", field.center[axis] + 1, "the star, 1-based"),
             (f"CRVAL{axis + 1}", float(origin[axis]), "the star"),
         ]
-        cards += [(f"CD{axis + 1}_{other + 1}", sign * step if other == axis else 0.0, "") for other in (0, 1)]
+        cards += [
+            (f"CD{axis + 1}_{other + 1}", sign * step if other == axis else 0.0, "")
+            for other in (0, 1)
+        ]
     return cards

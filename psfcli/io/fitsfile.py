@@ -54,7 +54,11 @@ class Hdu:
 
     @property
     def holds_frames(self) -> bool:
-        return self.kind in ("image", "tiles") and len(self.lengths) >= 2 and min(self.lengths[-2:]) > 3
+        return (
+            self.kind in ("image", "tiles")
+            and len(self.lengths) >= 2
+            and min(self.lengths[-2:]) > 3
+        )
 
 
 class FitsFile:
@@ -111,7 +115,8 @@ class FitsFile:
             complete = bool(stream.read(1))
         if size and not complete:
             raise self.fault(
-                f"truncated: the header of HDU {len(self.hdus)} promises {spell_size(size)} of data, "
+                f"truncated: the header of HDU {len(self.hdus)} promises {spell_size(size)} of "
+                "data, "
                 "more than the file holds. Copy or download it again"
             )
         kind: Any = "empty" if not size else "image" if extension in ("", "IMAGE") else "table"
@@ -139,7 +144,9 @@ class FitsFile:
             if len(block) < BLOCK:
                 raise self.fault("truncated inside a header. Copy or download it again")
             if len(blocks) > 1 and sum(a != b for a, b in zip(block, blocks[-1])) > BLOCK // 4:
-                stream.seek(stream.tell() - BLOCK)  # no END card, as in some NIRC2 files: data begin
+                stream.seek(
+                    stream.tell() - BLOCK
+                )  # no END card, as in some NIRC2 files: data begin
                 return b"".join(blocks[:-1]).translate(_BLANKED).decode()
             blocks.append(stream.read(BLOCK))
         raise self.fault(f"a header is over the limit of {limits.HEADER_CARDS} cards")
@@ -148,7 +155,9 @@ class FitsFile:
         value = header.number(key)
         if value is None or not value.is_integer() or not least <= value <= most:
             found = header.text(key) or "missing"
-            raise self.fault(f"damaged header in HDU {len(self.hdus)}: {key} is {found}. Rewrite the file")
+            raise self.fault(
+                f"damaged header in HDU {len(self.hdus)}: {key} is {found}. Rewrite the file"
+            )
         return int(value)
 
     def _dimensions(self, header: Header, prefix: str) -> tuple[int, tuple[int, ...]]:
@@ -165,7 +174,9 @@ class FitsFile:
             side = self._integer(header, f"ZTILE{axis}", 1) if f"ZTILE{axis}" in header else side
             tiles *= -(-length // side)
         if tiles != rows:
-            raise self.fault(f"damaged: the header promises {tiles} compressed tiles, not the {rows} there are")
+            raise self.fault(
+                f"damaged: the header promises {tiles} compressed tiles, not the {rows} there are"
+            )
 
     def planes(self, hdu: Hdu, stream: BufferedIOBase | None = None) -> Iterator[Array]:
         """An image's planes in consecutive pieces (n, y, x): scaled, with NaN for BLANK."""
@@ -176,7 +187,9 @@ class FitsFile:
     def array(self, hdu: Hdu, most_bytes: int = limits.TABLE_BYTES) -> Array:
         """A whole image, as float64."""
         if 8 * math.prod(hdu.shape) > most_bytes:
-            raise self.fault(f"HDU {hdu.index} is over the limit of {spell_size(most_bytes)} for its use")
+            raise self.fault(
+                f"HDU {hdu.index} is over the limit of {spell_size(most_bytes)} for its use"
+            )
         result, done = np.empty(math.prod(hdu.shape)), 0
         for values in self._pieces(hdu, 1, None):
             result[done : done + len(values)] = values
@@ -201,7 +214,10 @@ class FitsFile:
 
     def table(self, hdu: Hdu) -> dict[str, tuple[Array, str]]:
         """A table's columns and their units, by name."""
-        if math.prod(hdu.shape) > 16 * limits.TABLE_BYTES or (hdu.header.number("TFIELDS") or 0) > 999:
+        if (
+            math.prod(hdu.shape) > 16 * limits.TABLE_BYTES
+            or (hdu.header.number("TFIELDS") or 0) > 999
+        ):
             raise self.fault(f"the table in HDU {hdu.index} is over the size limit")
         with self._astropy(hdu) as opened:
             return {c.name: (np.array(opened.data[c.name]), c.unit or "") for c in opened.columns}
@@ -211,10 +227,15 @@ class FitsFile:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                with self.path.open("rb") as stream, fits.open(stream, memmap=False, **options) as opened:
+                with (
+                    self.path.open("rb") as stream,
+                    fits.open(stream, memmap=False, **options) as opened,
+                ):
                     yield opened[hdu.index]
         except Exception as error:  # Astropy reports damage with errors of many types
-            raise self.fault(f"cannot decode HDU {hdu.index} ({error}); copy or rewrite it") from error
+            raise self.fault(
+                f"cannot decode HDU {hdu.index} ({error}); copy or rewrite it"
+            ) from error
 
 
 def _physical(raw: Array, header: Header) -> Array:

@@ -63,7 +63,9 @@ class Header:
         """This header, falling back on `other`."""
         merged = Header("")
         merged._text = self._text + other._text
-        merged._places = {key: at + len(self._text) for key, at in other._places.items()} | self._places
+        merged._places = {
+            key: at + len(self._text) for key, at in other._places.items()
+        } | self._places
         return merged
 
 

@@ -11,7 +11,7 @@ from psfcli.errors import InputError
 from psfcli.geometry.resample import recentred
 from psfcli.geometry.sky import Field
 from psfcli.io.layout import Part
-from psfcli.io.survey import SAME_CENTER, Sequence
+from psfcli.io.sequence import SAME_CENTER, Sequence
 from psfcli.observation import Observation
 from psfcli.runtime.context import Context
 from psfcli.runtime.memory import release, walk
@@ -34,11 +34,11 @@ def stream(parts: list[Part], frame: Field, tally: Counter[str]) -> Iterator[tup
                 for planes in file.planes(reader.hdu, handle):
                     if flags and reader.pixel_flags:
                         bad = reader.pixel_flags[1](next(flags))
-                        tally["flagged"] += np.count_nonzero(bad)
+                        tally["flagged"] += int(np.count_nonzero(bad))
                         planes[bad] = np.nan
                     if not np.fmax.reduce(np.abs(planes), axis=None) < np.finfo(np.float32).max:
                         huge = np.abs(planes) >= np.finfo(np.float32).max
-                        tally["infinite"] += np.count_nonzero(huge)
+                        tally["infinite"] += int(np.count_nonzero(huge))
                         planes[huge] = np.nan
                     places = place[done : done + len(planes)]
                     done += len(planes)
@@ -60,13 +60,19 @@ def _aligned(planes: Array, centers: Array, frame: Field) -> Array:
 
 def tally_warnings(tally: Counter[str]) -> list[str]:
     causes = {"flagged": "flagged as bad", "infinite": "infinite"}
-    return [f"{tally[key]} pixels are {why}, and count as missing" for key, why in causes.items() if tally[key]]
+    return [
+        f"{tally[key]} pixels are {why}, and count as missing"
+        for key, why in causes.items()
+        if tally[key]
+    ]
 
 
 def read_cube(parts: list[Part], frame: Field, context: Context, label: str = "Reading") -> Array:
     """float32 (time, wavelength, y, x), within the memory budget."""
     channels = parts[0].planes.shape[1]
-    cube = context.workspace.empty((sum(len(part.planes) for part in parts), channels, *frame.shape))
+    cube = context.workspace.empty(
+        (sum(len(part.planes) for part in parts), channels, *frame.shape)
+    )
     planes = cube.reshape(-1, *frame.shape)
     files = [list(group) for _, group in itertools.groupby(parts, lambda part: part.reader.file)]
     starts = np.cumsum([0, *(sum(part.planes.size for part in group) for group in files)])
@@ -91,7 +97,9 @@ def load_observation(sequence: Sequence, context: Context) -> Observation:
     library = None
     if sequence.references:
         library = read_cube(sequence.references, sequence.frame, context, "Reading references")
-    return Observation(cube, sequence.angles, sequence.frame, sequence.wavelengths, library, sequence.fwhm)
+    return Observation(
+        cube, sequence.angles, sequence.frame, sequence.wavelengths, library, sequence.fwhm
+    )
 
 
 def vet_frames(cube: Array, what: str, context: Context) -> None:
@@ -106,18 +114,29 @@ def vet_frames(cube: Array, what: str, context: Context) -> None:
                 low, high = plane.min(), plane.max()
                 if np.isnan(low):
                     low, high = np.fmin.reduce(plane), np.fmax.reduce(plane)
-                    missing += np.count_nonzero(np.isnan(plane)) if low < high else 0
+                    missing += int(np.count_nonzero(np.isnan(plane))) if low < high else 0
                 if not low < high:
                     blank.append(number)
                     continue
-                twin = seen.setdefault(plane[:: len(plane) // 64 + 1].tobytes() + high.tobytes(), number)
+                twin = seen.setdefault(
+                    plane[:: len(plane) // 64 + 1].tobytes() + high.tobytes(), number
+                )
                 if twin != number and np.array_equal(planes[twin], plane, equal_nan=True):
                     repeated.append(number)
     if len(blank) == len(planes):
-        raise InputError(f"all {what} frames are blank (constant or NaN). Check the files, or choose another --hdu")
-    for numbers, state in ((blank, "are blank (constant or NaN) and were left out"), (repeated, "are duplicates of earlier ones")):
+        raise InputError(
+            f"all {what} frames are blank (constant or NaN). Check the files, or choose another "
+            "--hdu"
+        )
+    for numbers, state in (
+        (blank, "are blank (constant or NaN) and were left out"),
+        (repeated, "are duplicates of earlier ones"),
+    ):
         if numbers:
             listed = ", ".join(map(str, numbers[:8])) + ", ..." * (len(numbers) > 8)
             context.warn(f"{len(numbers)} {what} frames {state}: {listed}")
     if missing:
-        context.warn(f"{missing} pixels ({100 * missing / planes.size:.2g}%) of the {what} frames are missing (NaN)")
+        context.warn(
+            f"{missing} pixels ({100 * missing / planes.size:.2g}%) of the {what} frames are "
+            "missing (NaN)"
+        )

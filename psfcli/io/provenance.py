@@ -16,7 +16,6 @@ import numpy as np
 import yaml
 
 from psfcli.arrays import Array
-from psfcli.errors import InputError
 from psfcli.io.fitsfile import FitsFile
 from psfcli.io.instruments.own import Own
 from psfcli.io.writer import Card, Columns
@@ -106,12 +105,19 @@ def provenance_cards(settings: Settings, warnings: list[str]) -> list[Card]:
     for key, value in settings.recorded().items():
         if key in _SETTING_CARDS:
             keyword, comment = _SETTING_CARDS[key]
-            cards.append((keyword, ",".join(map(str, value)) if isinstance(value, list) else value, comment))
+            cards.append(
+                (keyword, ",".join(map(str, value)) if isinstance(value, list) else value, comment)
+            )
     return cards + [("HISTORY", f"Warning: {warning}", "") for warning in warnings]
 
 
-def provenance_tables(settings: Settings, files: list[InputFile], warnings: list[str]) -> list[Columns]:
-    tables = [inputs_table("INPUTS", files), Columns("CONFIG", {"YAML": config_text(settings).splitlines()})]
+def provenance_tables(
+    settings: Settings, files: list[InputFile], warnings: list[str]
+) -> list[Columns]:
+    tables = [
+        inputs_table("INPUTS", files),
+        Columns("CONFIG", {"YAML": config_text(settings).splitlines()}),
+    ]
     return tables + [Columns("WARNINGS", {"WARNING": warnings})] * bool(warnings)
 
 
@@ -126,7 +132,8 @@ class Product(FitsFile):
         version = self.header.number("FORMATV")
         if version is None or version > FORMAT_VERSION or self.command not in COMMANDS:
             raise self.fault(
-                f"has format version {self.header.text('FORMATV') or 'none'}, and this psfcli reads "
+                f"has format version {self.header.text('FORMATV') or 'none'}, and this psfcli "
+                "reads "
                 f"up to {FORMAT_VERSION}. Upgrade psfcli"
             )
 
@@ -138,7 +145,11 @@ class Product(FitsFile):
 
     def columns(self, name: str, *needed: str) -> Mapping[str, Array]:
         hdu = self.named(name)
-        table = self.table(hdu) if hdu and hdu.shape[:1] != (0,) else dict.fromkeys(needed, (np.empty(0), ""))
+        table = (
+            self.table(hdu)
+            if hdu and hdu.shape[:1] != (0,)
+            else dict.fromkeys(needed, (np.empty(0), ""))
+        )
         if hdu is None or not set(needed) <= set(table):
             raise self.fault(f"lacks its {name} table. Make the product again")
         return {key: v.astype(str) if v.dtype.kind == "S" else v for key, (v, _) in table.items()}
@@ -147,24 +158,33 @@ class Product(FitsFile):
         keys = "FILE", "ROLE", "SIZE", "SHA256"
         table = self.columns(name, *keys)
         return [
-            InputFile(Path(os.fsdecode(unquote_to_bytes(str(path)))), str(role), int(size), str(digest))
+            InputFile(
+                Path(os.fsdecode(unquote_to_bytes(str(path)))), str(role), int(size), str(digest)
+            )
             for path, role, size, digest in zip(*(table[key] for key in keys))
         ]
 
     def settings(self) -> Settings:
         try:
-            job: dict[str, Any] = yaml.safe_load("\n".join(self.columns("CONFIG", "YAML")["YAML"]))["jobs"][0]
-            return COMMANDS[self.command](**{k: v for k, v in job.items() if k not in ("name", "command")})
+            job: dict[str, Any] = yaml.safe_load("\n".join(self.columns("CONFIG", "YAML")["YAML"]))[
+                "jobs"
+            ][0]
+            return COMMANDS[self.command](
+                **{k: v for k, v in job.items() if k not in ("name", "command")}
+            )
         except (yaml.YAMLError, TypeError, LookupError, AttributeError) as error:
-            raise self.fault(f"its CONFIG cannot be read ({error}). Upgrade psfcli, or make it again") from error
+            raise self.fault(
+                f"its CONFIG cannot be read ({error}). Upgrade psfcli, or make it again"
+            ) from error
 
-    def changed_inputs(self) -> list[str]:
-        """A phrase for each recorded input that has other content now. A lost one is an error."""
-        changed = []
-        for file in self.inputs():
-            try:
-                if InputFile.of(file.path, file.role) != file:
-                    changed.append(f"{file.path} has changed")
-            except OSError as error:
-                raise InputError(f"{file.path}, an input of {self.path.name}: {error.strerror}. Put it back") from error
-        return changed
+
+def changed_inputs(recorded: list[InputFile]) -> list[str]:
+    """A phrase for each file that is lost or has other content."""
+    changed = []
+    for file in recorded:
+        try:
+            if file.path.stat().st_size != file.size or InputFile.of(file.path, file.role) != file:
+                changed.append(f"{file.path} has changed")
+        except OSError as error:
+            changed.append(f"{file.path} cannot be read ({error.strerror})")
+    return changed

@@ -12,7 +12,10 @@ _MOST_BYTES = 2 * 10**9
 
 
 def read_psf(path: Path, channels: int) -> Fact[Array]:
-    """One image (channel, y, x) for each channel, with its flux as given. Exposures are averaged."""
+    """One image (channel, y, x) for each channel, with its flux as given.
+
+    Exposures are averaged.
+    """
     file = FitsFile(path)
     hdu = file.named("PSF") or next((hdu for hdu in file.hdus if hdu.holds_frames), None)
     if hdu is None or not hdu.holds_frames or len(hdu.lengths) > 4:
@@ -21,7 +24,10 @@ def read_psf(path: Path, channels: int) -> Fact[Array]:
     leading, warnings = images.shape[:-2], []
     if channels > 1 and leading:
         if channels not in leading:
-            raise file.fault(f"has shape {hdu.shape}, for {channels} channels. Give --psf one image, or one a channel")
+            raise file.fault(
+                f"has shape {hdu.shape}, for {channels} channels. Give --psf one image, or one "
+                "a channel"
+            )
         images = np.moveaxis(images, leading.index(channels), 0)
     else:
         images = images[None]

@@ -17,10 +17,28 @@ ANGLE_NAMES = (
     "parang", "parangs", "parangle", "parallacticangle", "parallacticangles", "parallactic",
     "derotangle", "derot", "angle", "angles", "pa", "pas", "theta", "rotation",
 )  # fmt: skip
-WAVELENGTH_NAMES = ("wavelength", "wavelengths", "wavelen", "wave", "lambda", "lam", "wl", "wvs", "λ")
+WAVELENGTH_NAMES = (
+    "wavelength",
+    "wavelengths",
+    "wavelen",
+    "wave",
+    "lambda",
+    "lam",
+    "wl",
+    "wvs",
+    "λ",
+)
 _FLUX_NAMES = ("flux", "spectrum", "contrast", "relativeflux", "fluxratio", "scale")
 _MICROMETRES_IN = {"um": 1.0, "nm": 1e-3, "angstrom": 1e-4, "m": 1e6}
-_UNIT_SPELLINGS = {"micro": "um", "µm": "um", "μm": "um", "nano": "nm", "ang": "angstrom", "å": "angstrom", "met": "m"}
+_UNIT_SPELLINGS = {
+    "micro": "um",
+    "µm": "um",
+    "μm": "um",
+    "nano": "nm",
+    "ang": "angstrom",
+    "å": "angstrom",
+    "met": "m",
+}
 _LIGHT = (0.1, 60)  # micrometres: the range that any such instrument could work in
 
 
@@ -40,7 +58,9 @@ def column_origin(table: Table, column: Column) -> str:
 def degrees(column: Column, origin: str) -> Fact[Array]:
     if column.unit.lower().startswith("rad"):
         return Fact(np.degrees(column.values), f"{origin}, in radians")
-    return Fact(column.values, origin + ", in degrees" * column.unit.lower().startswith(("deg", "°")))
+    return Fact(
+        column.values, origin + ", in degrees" * column.unit.lower().startswith(("deg", "°"))
+    )
 
 
 def read_angles(source: str | Path) -> Fact[Array]:
@@ -55,9 +75,13 @@ def read_angles(source: str | Path) -> Fact[Array]:
 
 
 def micrometres(values: Array, unit: str, origin: str, forced: str | None = None) -> Fact[Array]:
-    """Wavelengths in micrometres: by the `forced` unit, the stated one if plausible, or their size."""
+    """Wavelengths in micrometres: by the `forced` unit, the stated one if plausible, or their
+    size.
+    """
     if not (np.isfinite(values) & (values > 0)).all():
-        raise InputError(f"{origin}: wavelengths must be positive numbers. Mend it or give --wavelengths")
+        raise InputError(
+            f"{origin}: wavelengths must be positive numbers. Mend it or give --wavelengths"
+        )
     word = unit.strip().lower()
     stated = next((name for start, name in _UNIT_SPELLINGS.items() if word.startswith(start)), word)
     stated = "angstrom" if word in ("a", "aa") else stated
@@ -70,24 +94,39 @@ def micrometres(values: Array, unit: str, origin: str, forced: str | None = None
         return Fact(values * _MICROMETRES_IN[forced or stated], f"{origin}, in {forced or stated}")
     if not plausible:
         raise InputError(
-            f"{origin}: {values.min():g} to {values.max():g} are not wavelengths of light in µm, nm, "
+            f"{origin}: {values.min():g} to {values.max():g} are not wavelengths of light in "
+            "µm, nm, "
             "Å or m. Mend it or give --wavelength-unit"
         )
     guess = plausible[-1] if np.median(values) > 6000 else plausible[0]
     but = f", although marked {unit!r}" if unit else ""
-    note = f"wavelengths from {origin} were read as {guess} from their size{but}; --wavelength-unit overrides"
-    return Fact(values * _MICROMETRES_IN[guess], f"{origin}, in {guess}", (note,) * (guess != "um" or bool(unit)))
+    note = (
+        f"wavelengths from {origin} were read as {guess} from their size{but}; "
+        "--wavelength-unit overrides"
+    )
+    return Fact(
+        values * _MICROMETRES_IN[guess],
+        f"{origin}, in {guess}",
+        (note,) * (guess != "um" or bool(unit)),
+    )
 
 
 def read_wavelengths(source: str | Path, unit: str | None) -> Fact[Array]:
     table = read_table(source)
     column = table.vector(WAVELENGTH_NAMES, "--wavelengths")
     values, warnings = column.values, table.warnings
-    if not (unit or column.unit) and len(values) > 1 and abs(values[-1] - 1) < 1e-6 and values[0] > 1:
+    if (
+        not (unit or column.unit)
+        and len(values) > 1
+        and abs(values[-1] - 1) < 1e-6
+        and values[0] > 1
+    ):
         cause = f"{table.path.name} falls to exactly 1, like VIP's scale factors"
         if "scal" in (table.path.name + column.name).lower():
             raise InputError(f"{cause}. Give it as --scale-factors, or state --wavelength-unit")
-        warnings += (f"{cause}, but was read as wavelengths; if it holds those, give it as --scale-factors",)
+        warnings += (
+            f"{cause}, but was read as wavelengths; if it holds those, give it as --scale-factors",
+        )
     found = micrometres(values, column.unit, column_origin(table, column), unit)
     return Fact(found.value, found.origin, found.warnings + warnings)
 
@@ -99,7 +138,9 @@ def read_scale_factors(source: str | Path) -> Fact[Array]:
     if factors.min() <= 0 or factors.max() > 100 * factors.min():
         raise InputError(f"{table.path}: --scale-factors must be positive ratios λmax/λ")
     note = "scale factors fix only the wavelengths' ratios; the shortest is recorded as 1"
-    return Fact(factors.max() / factors, f"{table.path.name}, as scale factors", (note, *table.warnings))
+    return Fact(
+        factors.max() / factors, f"{table.path.name}, as scale factors", (note, *table.warnings)
+    )
 
 
 def _pair(table: Table, first: tuple[str, ...], second: tuple[str, ...], what: str) -> list[Column]:
@@ -107,20 +148,28 @@ def _pair(table: Table, first: tuple[str, ...], second: tuple[str, ...], what: s
     columns = named if len(named) == 2 and not table.wanted else table.columns
     columns = table.data_columns() if table.wanted or len(columns) > 2 else columns
     if len(columns) != 2:
-        raise InputError(f"{table.path}: expected two columns, {what}. Name them as FILE:FIRST,SECOND")
+        raise InputError(
+            f"{table.path}: expected two columns, {what}. Name them as FILE:FIRST,SECOND"
+        )
     return [table.complete(column) for column in columns]
 
 
 def read_centers(source: str | Path) -> Fact[Array]:
     table = read_table(source)
-    x, y = _pair(table, ("x", "cx", "centerx", "xcenter"), ("y", "cy", "centery", "ycenter"), "x and y")
+    x, y = _pair(
+        table, ("x", "cx", "centerx", "xcenter"), ("y", "cy", "centery", "ycenter"), "x and y"
+    )
     return Fact(np.column_stack([x.values, y.values]), table.path.name, table.warnings)
 
 
 def read_spectrum(source: str | Path, wavelengths: Array | None) -> Fact[Array]:
-    """A factor for each channel: one value each, or a table of wavelength and flux to interpolate."""
+    """A factor for each channel: one value each, or a table of wavelength and flux to
+    interpolate.
+    """
     if wavelengths is None:
-        raise InputError("--spectrum needs data with wavelengths; leave it out or give --wavelengths")
+        raise InputError(
+            "--spectrum needs data with wavelengths; leave it out or give --wavelengths"
+        )
     table = read_table(source)
     columns = table.data_columns()
     if len(columns) == 1 or len(columns[0].values) == 1:
@@ -135,7 +184,8 @@ def read_spectrum(source: str | Path, wavelengths: Array | None) -> Fact[Array]:
         grid = micrometres(waves.values, waves.unit, table.path.name).value
         if wavelengths.min() < grid.min() * 0.999 or wavelengths.max() > grid.max() * 1.001:
             raise InputError(
-                f"{table.path}: covers {grid.min():.4g} to {grid.max():.4g} µm, but the data run from "
+                f"{table.path}: covers {grid.min():.4g} to {grid.max():.4g} µm, but the data "
+                "run from "
                 f"{wavelengths.min():.4g} to {wavelengths.max():.4g}. Extend the --spectrum"
             )
         flux = np.interp(wavelengths, np.sort(grid), fluxes.values[np.argsort(grid)])

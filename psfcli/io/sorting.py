@@ -39,7 +39,10 @@ class Sorted:
 
 
 def expand(patterns: Iterable[str]) -> dict[Path, bool]:
-    """Each file, and whether it was named outright. Folders and globs list theirs in natural order."""
+    """Each file, and whether it was named outright.
+
+    Folders and globs list theirs in natural order.
+    """
     found: dict[Path, bool] = {}
     seen: set[str] = set()
     for pattern in patterns:
@@ -47,32 +50,45 @@ def expand(patterns: Iterable[str]) -> dict[Path, bool]:
         if os.path.isdir(pattern):
             paths = _listing(path.iterdir())
             if not any(map(looks_like_fits, paths)):
-                raise InputError(f"{pattern}: the folder holds no FITS file. Name the folder that does")
+                raise InputError(
+                    f"{pattern}: the folder holds no FITS file. Name the folder that does"
+                )
         elif os.path.exists(pattern):
             paths, named = [path], True
-        elif not (paths := _listing(map(Path, _matches(path)))):
-            raise InputError(f"{pattern}: no such file or folder, and no file matches it. Check the path")
+        elif not (paths := _listing(matches(path))):
+            raise InputError(
+                f"{pattern}: no such file or folder, and no file matches it. Check the path"
+            )
         for path in paths:
             if (real := os.path.realpath(path)) in seen:
-                raise InputError(f"{path}: is given twice, so its frames would count twice. Name it once")
+                raise InputError(
+                    f"{path}: is given twice, so its frames would count twice. Name it once"
+                )
             seen.add(real)
             found[path] = named
     if len(found) > limits.FILES:
-        raise InputError(f"{len(found)} files are over the limit of {limits.FILES}; split the sequence")
+        raise InputError(
+            f"{len(found)} files are over the limit of {limits.FILES}; split the sequence"
+        )
     return found
 
 
-def _matches(pattern: Path) -> list[str]:
-    """Brackets in the names of folders that exist are not wildcards."""
+def matches(pattern: Path) -> list[Path]:
+    """In natural order. Brackets in the names of folders that exist are not wildcards."""
     base = next((parent for parent in pattern.parents if os.path.isdir(parent)), Path())
-    return glob.glob(os.path.join(glob.escape(str(base)), pattern.relative_to(base)), recursive=True)
+    found = glob.glob(
+        os.path.join(glob.escape(str(base)), pattern.relative_to(base)), recursive=True
+    )
+    return sorted(map(Path, found), key=_natural)
+
+
+def _natural(path: Path) -> list[str | int]:
+    """A key that puts frame2 before frame10."""
+    return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"([0-9]+)", str(path)))]
 
 
 def _listing(paths: Iterable[Path]) -> list[Path]:
-    def natural(path: Path) -> list[str | int]:
-        return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"([0-9]+)", str(path)))]
-
-    return sorted((p for p in paths if p.is_file() and not p.name.startswith(".")), key=natural)
+    return sorted((p for p in paths if p.is_file() and not p.name.startswith(".")), key=_natural)
 
 
 def _says(path: Path, words: str) -> bool:
@@ -84,15 +100,29 @@ def sort_inputs(settings: InputSettings) -> Sorted:
     if not settings.inputs:
         raise InputError("no input: name FITS files, a folder or a glob")
     result, library = Sorted(), expand(settings.reference)
-    values = [getattr(settings, key) for key, o in settings.options().items() if o.kind.path and not o.argument]
-    spoken_for = {os.path.realpath(split_column(value)[0]) for value in values if isinstance(value, str)}
+    values = [
+        getattr(settings, key)
+        for key, o in settings.options().items()
+        if o.kind.path and not o.argument
+    ]
+    spoken_for = {
+        os.path.realpath(split_column(value)[0]) for value in values if isinstance(value, str)
+    }
     spoken_for |= {os.path.realpath(path) for path in library}
     files = expand(settings.inputs)
-    others = {path: named for path, named in files.items() if os.path.realpath(path) not in spoken_for}
+    others = {
+        path: named for path, named in files.items() if os.path.realpath(path) not in spoken_for
+    }
     if not others and files.keys() & library.keys():
-        raise InputError("the --reference files are the inputs themselves; leave the option out for ADI")
+        raise InputError(
+            "the --reference files are the inputs themselves; leave the option out for ADI"
+        )
     frames = _frames(others or files, settings, result, science=True)
-    by_name = [r for r in frames if r.name in ("generic", "psfcli") and _says(r.file.path, _REFERENCE_WORDS)]
+    by_name = [
+        r
+        for r in frames
+        if r.name in ("generic", "psfcli") and _says(r.file.path, _REFERENCE_WORDS)
+    ]
     references = {*by_name, *(reader for reader in frames if reader.is_reference())}
     if len(references) == len(frames):
         references = set()
@@ -102,19 +132,25 @@ def sort_inputs(settings: InputSettings) -> Sorted:
     given = _frames(library, settings, result, science=False)
     if library and not given:
         raise InputError("--reference holds no usable frames: " + summarise(result.set_aside))
-    result.references = _matching([r for r in frames if r in references] + given, result, bool(given))
+    result.references = _matching(
+        [r for r in frames if r in references] + given, result, bool(given)
+    )
     first = result.science[0]
     if not result.references and first.name == "psfcli" and (kept := first.file.named("REFERENCE")):
         result.references = [Own(first.file, kept)]
     return result
 
 
-def _frames(files: dict[Path, bool], settings: InputSettings, result: Sorted, science: bool) -> list[Reader]:
+def _frames(
+    files: dict[Path, bool], settings: InputSettings, result: Sorted, science: bool
+) -> list[Reader]:
     """The readers of the files that hold frames of a star. The rest go to `result`."""
     readers: list[Reader] = []
     doubtful: dict[Path, str] = {}
     for path, named in files.items():
-        is_fits = looks_like_fits(path) or (named and (len(files) == 1 or path.suffix not in _TEXT_SUFFIXES))
+        is_fits = looks_like_fits(path) or (
+            named and (len(files) == 1 or path.suffix not in _TEXT_SUFFIXES)
+        )
         file = FitsFile(path) if is_fits else None
         found = _readers(file, settings) if file else []
         made_by = file.header.text("COMMAND") if file and Own.recognises(file) else ""
@@ -144,7 +180,9 @@ def _frames(files: dict[Path, bool], settings: InputSettings, result: Sorted, sc
     if not sure:
         return readers
     result.set_aside |= doubtful
-    if science and (psfs := [path for path, reason in doubtful.items() if reason.startswith("a PSF")]):
+    if science and (
+        psfs := [path for path, reason in doubtful.items() if reason.startswith("a PSF")]
+    ):
         result.side_files["psf"] = psfs
     return sure
 
@@ -162,7 +200,12 @@ def _readers(file: FitsFile, settings: InputSettings) -> list[Reader]:
 
 def _traits(reader: Reader) -> dict[str, str]:
     ny, nx = reader.hdu.lengths[-2:]
-    return {"instrument": reader.name, "target": reader.target(), "filter": reader.band(), "shape": f"{nx}x{ny}"}
+    return {
+        "instrument": reader.name,
+        "target": reader.target(),
+        "filter": reader.band(),
+        "shape": f"{nx}x{ny}",
+    }
 
 
 def _squashed(text: str) -> str:
@@ -173,12 +216,18 @@ def _selected(reader: Reader, choice: str) -> bool:
     traits, (key, equals, value) = _traits(reader), choice.partition("=")
     if not equals:
         return _squashed(choice) in map(_squashed, traits.values())
-    return _squashed(value) in (_squashed(traits.get(key.lower(), "\0")), _squashed(reader.header.text(key)))
+    return _squashed(value) in (
+        _squashed(traits.get(key.lower(), "\0")),
+        _squashed(reader.header.text(key)),
+    )
 
 
 def _one_group(readers: list[Reader], settings: InputSettings, result: Sorted) -> list[Reader]:
     if not readers:
-        raise InputError(f"no science frames among the inputs: {summarise(result.set_aside)}. Name a sequence of the star")
+        raise InputError(
+            f"no science frames among the inputs: {summarise(result.set_aside)}. Name a "
+            "sequence of the star"
+        )
     chosen = [r for r in readers if all(_selected(r, choice) for choice in settings.select)]
     groups: dict[tuple[str, ...], list[Reader]] = {}
     for reader in chosen or readers:
@@ -190,9 +239,14 @@ def _one_group(readers: list[Reader], settings: InputSettings, result: Sorted) -
             ", ".join(f"{key} {t[key] or 'unstated'}" for key in keys) + f" ({_examples(group)})"
             for t, group in list(zip(traits, groups.values()))[:8]
         ]
-        cause = "the inputs are a mix" if chosen else f"--select {' '.join(settings.select)} matches none"
+        cause = (
+            "the inputs are a mix"
+            if chosen
+            else f"--select {' '.join(settings.select)} matches none"
+        )
         raise InputError(
-            f"{cause} of: {'; '.join(names)}. Choose with --select '{keys[0]}={traits[0][keys[0]]}', "
+            f"{cause} of: {'; '.join(names)}. Choose with --select "
+            f"'{keys[0]}={traits[0][keys[0]]}', "
             "or name the files; another star's frames go in --reference"
         )
     kept = {reader.file.path for reader in chosen}
@@ -209,7 +263,9 @@ def _matching(references: list[Reader], result: Sorted, required: bool) -> list[
             f"the --reference frames are in filter {references[0].band()}, the science frames in "
             f"{result.science[0].band()}. Give references in the same filter"
         )
-    result.set_aside |= {r.file.path: "a reference in another filter" for r in set(references) - set(kept)}
+    result.set_aside |= {
+        r.file.path: "a reference in another filter" for r in set(references) - set(kept)
+    }
     return kept
 
 
@@ -221,6 +277,11 @@ def _examples(readers: list[Reader]) -> str:
 def summarise(set_aside: dict[Path, str]) -> str:
     """Names and reasons; a long list becomes counts."""
     if len(set_aside) <= 8:
-        return ", ".join(f"{path.name} ({reason})" for path, reason in set_aside.items()) or "no FITS files"
+        return (
+            ", ".join(f"{path.name} ({reason})" for path, reason in set_aside.items())
+            or "no FITS files"
+        )
     example = {reason: path.name for path, reason in sorted(set_aside.items(), reverse=True)}
-    return ", ".join(f"{n} like {example[why]} ({why})" for why, n in Counter(set_aside.values()).items())
+    return ", ".join(
+        f"{n} like {example[why]} ({why})" for why, n in Counter(set_aside.values()).items()
+    )

@@ -23,7 +23,9 @@ def plain_name(name: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`wanted` is what followed the colon in FILE:COLUMN: names or 1-based numbers, between commas."""
+    """`wanted` is what followed the colon in FILE:COLUMN: names or 1-based numbers, between
+    commas.
+    """
 
     path: Path
     columns: list[Column]
@@ -45,12 +47,17 @@ class Table:
         column = None if self.wanted else self.find(names)
         if column is None:
             columns = self.data_columns()
-            if len(self.columns[0].values) == 1 and not self.wanted and not any(c.name for c in columns):
+            if (
+                len(self.columns[0].values) == 1
+                and not self.wanted
+                and not any(c.name for c in columns)
+            ):
                 columns = [Column("", "", np.concatenate([c.values for c in self.columns]))]
             if len(columns) != 1:
                 raise InputError(
                     f"{self.path}: cannot tell which of the columns {self._labels()} is meant. "
-                    f"Name one, as in {option} {self.path.name}:{columns[-1].name or len(self.columns)}"
+                    f"Name one, as in {option} "
+                    f"{self.path.name}:{columns[-1].name or len(self.columns)}"
                 )
             column = columns[0]
         return self.complete(column)
@@ -86,12 +93,16 @@ def read_table(source: str | Path) -> Table:
         columns, warnings = parse_table(read_text(path, limits.TABLE_BYTES), path)
         return Table(path, columns, wanted, tuple(warnings))
     if not (columns := fits_columns(FitsFile(path))):
-        raise InputError(f"{path}: holds no vector or numeric table. Give a file with one value a row")
+        raise InputError(
+            f"{path}: holds no vector or numeric table. Give a file with one value a row"
+        )
     return Table(path, columns, wanted)
 
 
 def fits_columns(file: FitsFile, names: Collection[str] | None = None) -> list[Column]:
-    """The vectors and numeric table columns of a file, or just those with one of the plain `names`."""
+    """The vectors and numeric table columns of a file, or just those with one of the plain
+    `names`.
+    """
     columns = []
     for hdu in file.hdus:
         if hdu.kind == "image" and not hdu.holds_frames:
@@ -103,8 +114,14 @@ def fits_columns(file: FitsFile, names: Collection[str] | None = None) -> list[C
             alone = count == 1 and plain_name(hdu.name) in (names or ())
             chosen = [t for t in titles if names is None or alone or plain_name(t) in names]
             for title, (values, unit) in file.table(hdu).items() if chosen else ():
-                if title in chosen and values.dtype.kind in "iuf" and 0 < values.size == max(values.shape):
-                    columns.append(Column(hdu.name if alone else title, unit, values.ravel().astype(float)))
+                if (
+                    title in chosen
+                    and values.dtype.kind in "iuf"
+                    and 0 < values.size == max(values.shape)
+                ):
+                    columns.append(
+                        Column(hdu.name if alone else title, unit, values.ravel().astype(float))
+                    )
     return columns
 
 

@@ -19,7 +19,9 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\u200b": "", "\x1a": ""})
+_TYPOGRAPHY = str.maketrans(
+    {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\u200b": "", "\x1a": ""}
+)
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?°?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?\d{1,3}([., ']\d{3})+([.,]\d+)?", re.ASCII)
 _NO_VALUE = {"", "nan", "na", "n/a", "#n/a", "null", "none", "--", "-", "inf", "+inf", "-inf"}
@@ -65,7 +67,9 @@ def parse_table(text: str, path: Path) -> tuple[list[Column], list[str]]:
     content = [
         (number, re.sub(r"\s+#(?!N/A).*", "", line).strip(" "))
         for number, line in lines
-        if not _COMMENT.match(line) and line.strip(" \t,;|\"") and not line.lower().startswith("sep=")
+        if not _COMMENT.match(line)
+        and line.strip(' \t,;|"')
+        and not line.lower().startswith("sep=")
     ]
     delimiter, warnings = _delimiter(content, comments, path)
     rows = [(number, _cells(line, delimiter, path, number)) for number, line in content]
@@ -80,16 +84,28 @@ def parse_table(text: str, path: Path) -> tuple[list[Column], list[str]]:
     for number, cells in body:
         if not _fits(cells, numeric) or any(cells[width:]):
             raise InputError(
-                f"{path}, line {number}: {' | '.join(cells)[:60]!r} does not have numbers where the "
+                f"{path}, line {number}: {' | '.join(cells)[:60]!r} does not have numbers where "
+                "the "
                 "other rows do. Mend the line, or start it with #"
             )
-    headings = [_cells(_COMMENT.sub("", line, 1), delimiter, path, n) for n, line in comments if n < body[0][0]]
+    headings = [
+        _cells(_COMMENT.sub("", line, 1), delimiter, path, n)
+        for n, line in comments
+        if n < body[0][0]
+    ]
     names, units = _headings([cells for _, cells in rows[:first]], headings[-1:], width)
-    declared = dict(re.findall(r"name: *([^,}\n]+), *unit: *([^,}\n]+)", text)) if "%ECSV" in text else {}
+    declared = (
+        dict(re.findall(r"name: *([^,}\n]+), *unit: *([^,}\n]+)", text)) if "%ECSV" in text else {}
+    )
     _check_decimal_marks(body, numeric, path)
     numbers = tuple(number for number, _ in body)
     return [
-        Column(names[i], declared.get(names[i], units[i]), np.array([_value(c, i) for _, c in body]), numbers)
+        Column(
+            names[i],
+            declared.get(names[i], units[i]),
+            np.array([_value(c, i) for _, c in body]),
+            numbers,
+        )
         for i in sorted({i for pattern in patterns[first:] for i in pattern})
         if i in numeric or all(_fits(cells, (i,)) for _, cells in body)
     ], warnings
@@ -113,13 +129,16 @@ def _delimiter(
         return None, []
     # Rows such as 12,5 are two whole numbers or one with a decimal comma.
     titles = [line for _, line in content if not _NUMBER.fullmatch(line.strip())]
-    titles = titles or [line for number, line in comments if number < content[0][0] and line.count(",") == 1]
+    titles = titles or [
+        line for number, line in comments if number < content[0][0] and line.count(",") == 1
+    ]
     if titles:
         return ("," if "," in re.sub(r'"[^"]*"', "", titles[-1]) else None), []
     whole = [line.split(",")[0] for _, line in content]
     if whole in ([str(i + start) for i in range(len(whole))] for start in (0, 1)):
         raise InputError(
-            f"{path}, line {content[0][0]}: {content[0][1]!r} could be a row number and a value, or "
+            f"{path}, line {content[0][0]}: {content[0][1]!r} could be a row number and a "
+            "value, or "
             "one value with a decimal comma. Add a header row, or use decimal points"
         )
     return None, [f"{path.name}: commas were read as decimal marks, as in {data[-1].strip()!r}"]
@@ -142,27 +161,38 @@ def _is_numeric(cell: str) -> bool:
 
 
 def _fits(cells: list[str], numeric: tuple[int, ...]) -> bool:
-    return all(i < len(cells) and (_is_numeric(cells[i]) or cells[i].lower() in _NO_VALUE) for i in numeric)
+    return all(
+        i < len(cells) and (_is_numeric(cells[i]) or cells[i].lower() in _NO_VALUE) for i in numeric
+    )
 
 
 def _value(cells: list[str], index: int) -> float:
     cell = cells[index]
-    return float(re.sub("[dD]", "e", cell.replace(",", ".").rstrip("°"))) if _NUMBER.fullmatch(cell) else np.nan
+    return (
+        float(re.sub("[dD]", "e", cell.replace(",", ".").rstrip("°")))
+        if _NUMBER.fullmatch(cell)
+        else np.nan
+    )
 
 
-def _check_decimal_marks(body: list[tuple[int, list[str]]], numeric: tuple[int, ...], path: Path) -> None:
+def _check_decimal_marks(
+    body: list[tuple[int, list[str]]], numeric: tuple[int, ...], path: Path
+) -> None:
     for index in numeric:
         cells = [(number, row[index]) for number, row in body if _is_numeric(row[index])]
         points = any("." in cell for _, cell in cells)
         for number, cell in cells:
             if not _NUMBER.fullmatch(cell) or (points and "," in cell):
                 raise InputError(
-                    f"{path}, line {number}: {cell!r} has a thousands separator, or another decimal "
+                    f"{path}, line {number}: {cell!r} has a thousands separator, or another "
+                    "decimal "
                     "mark than its column. Write plain numbers such as 1234.5"
                 )
 
 
-def _headings(above: list[list[str]], commented: list[list[str]], width: int) -> tuple[list[str], list[str]]:
+def _headings(
+    above: list[list[str]], commented: list[list[str]], width: int
+) -> tuple[list[str], list[str]]:
     """Names and units from the rows above the data; a name may end in its unit."""
     above = [cells for cells in above if not all(re.fullmatch(r"[-=:]*", cell) for cell in cells)]
     fitting = [
@@ -172,7 +202,9 @@ def _headings(above: list[list[str]], commented: list[list[str]], width: int) ->
     ]
     names, units = fitting[-1] if fitting else [""] * width, [""] * width
     unit = r"deg(?:rees?)?|°|rad(?:ians?)?|[nuµμ]?m|microns?|angstroms?|Å|px|pixels?|arcsec|mas"
-    if len(fitting) > 1 and all(re.fullmatch(rf"[(\[]?({unit}|-|)[)\]]?", cell, re.I) for cell in names):
+    if len(fitting) > 1 and all(
+        re.fullmatch(rf"[(\[]?({unit}|-|)[)\]]?", cell, re.I) for cell in names
+    ):
         names, units = fitting[-2], [cell.strip("()[]") for cell in names]
     for i, name in enumerate(names):
         match = re.fullmatch(rf"(.+?)[\s_/(\[]+(?:in )?({unit}|A)[)\]]?", name, re.IGNORECASE)

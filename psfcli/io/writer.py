@@ -54,27 +54,46 @@ class Columns:
 
 def printable(text: str) -> str:
     """Text as FITS allows it: anything but printable ASCII becomes a backslash escape."""
-    spelt = text.translate(str.maketrans({"µ": "u", "±": "+-", "°": " deg", "λ": "lambda", "π": "pi", "Å": "Angstrom"}))
+    spelt = text.translate(
+        str.maketrans({"µ": "u", "±": "+-", "°": " deg", "λ": "lambda", "π": "pi", "Å": "Angstrom"})
+    )
     return "".join(c if " " <= c <= "~" else c.encode("unicode_escape").decode() for c in spelt)
 
 
 def write_fits(stream: BinaryIO, primary: Image, extensions: Iterable[Image | Columns]) -> None:
-    _write_hdu(stream, [("SIMPLE", True, ""), *_axes(primary), ("EXTEND", True, ""), *primary.cards], _bytes(primary))
+    _write_hdu(
+        stream,
+        [("SIMPLE", True, ""), *_axes(primary), ("EXTEND", True, ""), *primary.cards],
+        _bytes(primary),
+    )
     for hdu in extensions:
         tail = [("PCOUNT", 0, ""), ("GCOUNT", 1, "")]
         if isinstance(hdu, Image):
-            cards = [("XTENSION", "IMAGE", ""), *_axes(hdu), *tail, ("EXTNAME", hdu.name, ""), *hdu.cards]
+            cards = [
+                ("XTENSION", "IMAGE", ""),
+                *_axes(hdu),
+                *tail,
+                ("EXTNAME", hdu.name, ""),
+                *hdu.cards,
+            ]
             _write_hdu(stream, cards, _bytes(hdu))
             continue
         rows, described = _rows(hdu)
-        size = [("BITPIX", 8, ""), ("NAXIS", 2, ""), ("NAXIS1", rows.itemsize, ""), ("NAXIS2", len(rows), "")]
+        size = [
+            ("BITPIX", 8, ""),
+            ("NAXIS", 2, ""),
+            ("NAXIS1", rows.itemsize, ""),
+            ("NAXIS2", len(rows), ""),
+        ]
         cards = [("XTENSION", "BINTABLE", ""), *size, *tail, *described, ("EXTNAME", hdu.name, "")]
         padded = rows.tobytes() + bytes(-rows.nbytes % 4)
         _write_hdu(stream, cards, [np.frombuffer(padded, np.uint8)])
 
 
 def _axes(image: Image) -> list[Card]:
-    lengths: list[Card] = [(f"NAXIS{n}", int(length), "") for n, length in enumerate(image.shape[::-1], 1)]
+    lengths: list[Card] = [
+        (f"NAXIS{n}", int(length), "") for n, length in enumerate(image.shape[::-1], 1)
+    ]
     return [("BITPIX", _BITPIX[image.dtype], ""), ("NAXIS", len(image.shape), ""), *lengths]
 
 
@@ -122,7 +141,9 @@ def _write_hdu(stream: BinaryIO, cards: list[Card], data: Iterable[Array]) -> No
     text = "".join(_image_of(*card) for card in cards if card[1] is not None)
 
     def header(checksum: str, datasum: int) -> bytes:
-        sums = _image_of("CHECKSUM", checksum, "HDU checksum") + _image_of("DATASUM", str(datasum), "data checksum")
+        sums = _image_of("CHECKSUM", checksum, "HDU checksum") + _image_of(
+            "DATASUM", str(datasum), "data checksum"
+        )
         block = (text + sums + "END").encode("ascii")
         return block + b" " * (-len(block) % BLOCK)
 

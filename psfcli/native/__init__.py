@@ -20,7 +20,7 @@ import numpy as np
 
 from psfcli.arrays import Array
 
-_SCALARS = {"int": ctypes.c_int64, "float": ctypes.c_double}
+_SCALARS: dict[str, Any] = {"int": ctypes.c_int64, "float": ctypes.c_double}
 _lock = threading.Lock()
 _loaded: dict[str, Callable[..., None]] = {}
 

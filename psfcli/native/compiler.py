@@ -18,7 +18,9 @@ def compile_kernel(name: str, machine: Any) -> tuple[list[str], bytes]:
     function = getattr(importlib.import_module(f"psfcli.native.{module_name}"), function_name)
     hints = typing.get_type_hints(function, include_extras=True)
     del hints["return"]
-    kinds = [hint.__name__ if hint in (int, float) else hint.__metadata__[0] for hint in hints.values()]
+    kinds = [
+        hint.__name__ if hint in (int, float) else hint.__metadata__[0] for hint in hints.values()
+    ]
     scalars = {"int": numba.int64, "float": numba.float64}
     types = [scalars.get(kind) or numba.types.CPointer(getattr(numba, kind)) for kind in kinds]
     compiled = numba.cfunc(numba.void(*types), error_model="numpy")(function)

@@ -1,1 +1,3 @@
-"""Settings in, product out: the functions that the command line, batches and Python users all call."""
+"""Settings in, product out: the functions that the command line, batches and Python users all
+call.
+"""

@@ -7,7 +7,8 @@ import numpy as np
 from psfcli.arrays import Array, pieces
 from psfcli.geometry.references import ReferenceRule, Rows
 from psfcli.geometry.sky import total_rotation
-from psfcli.io.survey import Sequence, survey
+from psfcli.io.sequence import Sequence
+from psfcli.io.survey import survey
 from psfcli.settings.commands import DEFAULT_MOVEMENT, FALLBACK_FWHM, InputSettings
 
 _RADII = (2, 3, 5, 10, 20, 40)  # in FWHM
@@ -22,7 +23,10 @@ def describe_inputs(settings: InputSettings) -> dict[str, Any]:
     movement = DEFAULT_MOVEMENT * (sequence.fwhm or FALLBACK_FWHM)
     available = [] if angles is None else _references_by_radius(sequence, angles, library, movement)
     if available and not available[-1]["most"]:
-        warnings.append("no frame has a reference: the field barely rotates. Check --angles, or give --reference")
+        warnings.append(
+            "no frame has a reference: the field barely rotates. Check --angles, or give "
+            "--reference"
+        )
     if not sequence.fwhm:
         warnings.append("the FWHM is unknown; give --fwhm or --psf")
     return {
@@ -42,16 +46,21 @@ def describe_inputs(settings: InputSettings) -> dict[str, Any]:
         "fwhm": sequence.fwhm,
         "movement": movement,
         "references_by_radius": available,
-        "origins": sequence.origins | {"instrument": "--instrument" if settings.instrument else "headers and names"},
+        "origins": sequence.origins
+        | {"instrument": "--instrument" if settings.instrument else "headers and names"},
         "files": {str(path): role for path, role in sequence.files.items()},
         "set_aside": {str(path): reason for path, reason in sequence.set_aside.items()},
         "warnings": warnings,
     }
 
 
-def _references_by_radius(sequence: Sequence, angles: Array, library: int, movement: float) -> list[dict[str, float]]:
+def _references_by_radius(
+    sequence: Sequence, angles: Array, library: int, movement: float
+) -> list[dict[str, float]]:
     exposure = np.repeat(np.arange(len(angles)), sequence.channels)
-    wavelength = np.resize(1.0 if sequence.wavelengths is None else sequence.wavelengths, len(exposure))
+    wavelength = np.resize(
+        1.0 if sequence.wavelengths is None else sequence.wavelengths, len(exposure)
+    )
     rows = Rows(exposure, angles[exposure], wavelength)
     rule = ReferenceRule(frozenset({"adi", "sdi"}), movement)
     targets = np.unique(np.linspace(0, len(exposure) - 1, _SAMPLED_TARGETS).astype(int))
@@ -60,6 +69,10 @@ def _references_by_radius(sequence: Sequence, angles: Array, library: int, movem
     table = []
     for radius in radii:
         blocks = pieces(len(targets), (1 << 20) // len(exposure))
-        counts = library + np.concatenate([rule.allowed(rows, targets[b], radius).sum(axis=1) for b in blocks])
-        table.append({"radius": float(radius), "fewest": int(counts.min()), "most": int(counts.max())})
+        counts = library + np.concatenate(
+            [rule.allowed(rows, targets[b], radius).sum(axis=1) for b in blocks]
+        )
+        table.append(
+            {"radius": float(radius), "fewest": int(counts.min()), "most": int(counts.max())}
+        )
     return table

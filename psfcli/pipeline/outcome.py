@@ -35,7 +35,7 @@ class Outcome:
 
 
 def outputs(settings: Settings) -> list[Path]:
-    """The product, then the plot if there is one."""
+    """The product, the plot if there is one, and the provenance that a CSV file cannot hold."""
     if not settings.output:
         raise InputError("no output is named: give -o FILE")
     paths = [Path(name) for name in (settings.output, settings.plot) if name]
@@ -43,7 +43,7 @@ def outputs(settings: Settings) -> list[Path]:
         raise InputError(f"--plot {settings.plot}: the name must end in {', '.join(_PLOT_FORMATS)}")
     if len(set(paths)) < len(paths):
         raise InputError(f"-o and --plot are both {settings.output}. Give two names")
-    return paths
+    return paths + [Path(f"{settings.output}.yaml")] * (settings.command == "contrast")
 
 
 def check_outputs(settings: Settings) -> None:
@@ -52,10 +52,14 @@ def check_outputs(settings: Settings) -> None:
 
 
 def protect_inputs(settings: Settings, inputs: Iterable[Path]) -> None:
-    existing = [Path(name) for name in (settings.output, settings.plot) if name and os.path.exists(name)]
+    existing = [
+        Path(name) for name in (settings.output, settings.plot) if name and os.path.exists(name)
+    ]
     for source in inputs if existing else ():
         if source.exists() and any(map(source.samefile, existing)):
-            raise InputError(f"{source}: is an input, and inputs are never written to. Give another -o")
+            raise InputError(
+                f"{source}: is an input, and inputs are never written to. Give another -o"
+            )
 
 
 def write_product(
@@ -69,7 +73,9 @@ def write_product(
     protect_inputs(settings, (file.path for file in files))
     primary = replace(primary, cards=primary.cards + provenance_cards(settings, context.warnings))
     with context.stage("writing"), whole_file(outputs(settings)[0], settings.overwrite) as stream:
-        write_fits(stream, primary, [*extensions, *provenance_tables(settings, files, context.warnings)])
+        write_fits(
+            stream, primary, [*extensions, *provenance_tables(settings, files, context.warnings)]
+        )
 
 
 def save_figure(figure: "Figure", path: Path, overwrite: bool) -> None:
@@ -89,4 +95,11 @@ def finish(
         with context.stage("plotting"):
             save_figure(draw(), Path(settings.plot), settings.overwrite)
     written = tuple(outputs(settings))
-    return Outcome(settings, written, tuple(files), tuple(summary), tuple(context.warnings), dict(context.seconds))
+    return Outcome(
+        settings,
+        written,
+        tuple(files),
+        tuple(summary),
+        tuple(context.warnings),
+        dict(context.seconds),
+    )

@@ -8,11 +8,16 @@ from psfcli.arrays import Array
 from psfcli.geometry.sky import total_rotation
 from psfcli.io.cards import science_cards, unit_cards, wcs_cards
 from psfcli.io.provenance import path_text
-from psfcli.io.survey import Sequence
+from psfcli.io.sequence import Sequence
 from psfcli.io.writer import Card, Columns, Image
 from psfcli.pipeline.loader import Loader
 from psfcli.pipeline.outcome import Outcome, finish, write_product
-from psfcli.pipeline.reduction import reduce_resolved, reference_range, residual_planes, residual_shape
+from psfcli.pipeline.reduction import (
+    reduce_resolved,
+    reference_range,
+    residual_planes,
+    residual_shape,
+)
 from psfcli.pipeline.resolve import resolve
 from psfcli.runtime.context import Context
 from psfcli.settings.commands import KlipSettings, ReductionSettings
@@ -32,7 +37,9 @@ def run_reduction(settings: ReductionSettings, context: Context, loader: Loader)
     sky, unit = sky_cards(sequence), unit_cards(sequence.first)
     extensions: list[Image | Columns] = []
     if not settings.no_residuals:
-        extensions.append(Image("RESIDUALS", residual_shape(result), "f4", lambda: residual_planes(result), unit))
+        extensions.append(
+            Image("RESIDUALS", residual_shape(result), "f4", lambda: residual_planes(result), unit)
+        )
     if result.channels is not None:
         extensions.append(Image.of("CHANNELS", result.channels, sky + unit))
     extensions.append(frames_table(sequence, MIN_REFS=fewest, MAX_REFS=most))
@@ -44,10 +51,12 @@ def run_reduction(settings: ReductionSettings, context: Context, loader: Loader)
 
         titles = [f"LOCI, {settings.mode}"]
         if isinstance(settings, KlipSettings):
-            titles = [f"KLIP, {settings.mode}, {count} components" for count in settings.components]
+            titles = [f"KLIP, {settings.mode}, k = {count}" for count in settings.components]
         images = result.image.reshape(-1, *sequence.frame.shape)
         label = sequence.first.header.text("BUNIT") or "residual"
-        return sky_figure(images, titles, sequence.frame, sequence.pixel_scale, label, sequence.first.target())
+        return sky_figure(
+            images, titles, sequence.frame, sequence.pixel_scale, label, sequence.first.target()
+        )
 
     summary = [
         describe(sequence),
@@ -67,7 +76,11 @@ def describe(sequence: Sequence) -> str:
     return (
         f"{sequence.exposures} frames of {nx} x {ny}"
         + f" in {sequence.channels} channels" * (sequence.channels > 1)
-        + ("" if sequence.angles is None else f", {total_rotation(sequence.angles):.1f}° of rotation")
+        + (
+            ""
+            if sequence.angles is None
+            else f", {total_rotation(sequence.angles):.1f}° of rotation"
+        )
         + f", {library} reference frames" * bool(library)
     )
 
@@ -78,12 +91,18 @@ def frames_table(sequence: Sequence, **more: Array) -> Columns:
     centers = np.concatenate([part.centers.reshape(-1, 2) for part in parts])
     angles = np.full(shape[0], np.nan) if sequence.angles is None else sequence.angles
     columns: dict[str, Any] = {
-        "FILE": np.repeat([path_text(p.reader.file.path) for p in parts], [p.planes.size for p in parts]),
+        "FILE": np.repeat(
+            [path_text(p.reader.file.path) for p in parts], [p.planes.size for p in parts]
+        ),
         "PLANE": np.concatenate([part.planes.ravel() for part in parts]),
         "ANGLE": np.repeat(angles, shape[1]),
-        "WAVELENGTH": np.resize(np.nan if sequence.wavelengths is None else sequence.wavelengths, len(centers)),
+        "WAVELENGTH": np.resize(
+            np.nan if sequence.wavelengths is None else sequence.wavelengths, len(centers)
+        ),
         "CENTER_X": centers[:, 0],
         "CENTER_Y": centers[:, 1],
     }
     units = {"ANGLE": "deg", "WAVELENGTH": "um", "CENTER_X": "pixel", "CENTER_Y": "pixel"}
-    return Columns("FRAMES", columns | {name: values.ravel() for name, values in more.items()}, units)
+    return Columns(
+        "FRAMES", columns | {name: values.ravel() for name, values in more.items()}, units
+    )

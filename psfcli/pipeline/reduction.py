@@ -71,7 +71,10 @@ def reference_rule(settings: SearchSettings, max_refs: int | str = "all") -> Ref
 
 
 def reduce_resolved(
-    observation: Observation, settings: ReductionSettings, context: Context, cache: RegionCache | None = None
+    observation: Observation,
+    settings: ReductionSettings,
+    context: Context,
+    cache: RegionCache | None = None,
 ) -> Reduction:
     """`settings` have been through `resolve`, and `observation` through its high-pass filter."""
     assert settings.inner is not None and settings.outer and settings.annuli
@@ -83,16 +86,26 @@ def reduce_resolved(
         assert isinstance(settings, KlipSettings)
         method, margin = Klip(settings.components), 0
     frame = observation.field
-    zones = make_zones(frame, settings.inner, settings.outer, settings.annuli, settings.sectors, margin)
+    zones = make_zones(
+        frame, settings.inner, settings.outer, settings.annuli, settings.sectors, margin
+    )
     rule = reference_rule(settings, settings.max_refs)
     plan = Plan(method, zones, rule, settings.mask, settings.solver == "direct")
     residuals = subtract(observation, plan, context, cache)
     _report(residuals, settings, observation, context)
 
     pixels = residuals.pixels
-    rings = np.bincount([zone.annulus for zone in zones], [len(zone.pixels) for zone in zones]).astype(int)
+    rings = np.bincount(
+        [zone.annulus for zone in zones], [len(zone.pixels) for zone in zones]
+    ).astype(int)
     channels, weights = combine(
-        residuals.values, pixels, rings[rings > 0], frame, observation.angles, settings.combine, context
+        residuals.values,
+        pixels,
+        rings[rings > 0],
+        frame,
+        observation.angles,
+        settings.combine,
+        context,
     )
     if settings.combine == "median":
         image = finite_mean(channels, axis=1)
@@ -111,38 +124,61 @@ def _as_images(values: Array, pixels: Index, shape: tuple[int, int]) -> Array:
     return images.reshape(*values.shape[:-1], *shape)
 
 
-def _report(residuals: Residuals, settings: ReductionSettings, observation: Observation, context: Context) -> None:
+def _report(
+    residuals: Residuals, settings: ReductionSettings, observation: Observation, context: Context
+) -> None:
     counts, zones = residuals.references, residuals.zones
-    rule = f"--movement {settings.movement:g}" + f" and --exclusion-angle {settings.exclusion_angle or 0:g}" * bool(settings.exclusion_angle)
+    rule = (
+        f"--movement {settings.movement:g}"
+        + f" and --exclusion-angle {settings.exclusion_angle or 0:g}"
+        * bool(settings.exclusion_angle)
+    )
     if (counts < 0).all():
-        raise InputError("every zone is blank, masked or under 3 pixels. Change --annuli, --sectors, --mask or the radii")
+        raise InputError(
+            "every zone is blank, masked or under 3 pixels. Change --annuli, --sectors, --mask "
+            "or the radii"
+        )
     if not (counts > 0).any():
         raise InputError(
-            f"no frame has a reference: {total_rotation(observation.angles):.3g}° of rotation in --mode "
+            f"no frame has a reference: {total_rotation(observation.angles):.3g}° of rotation "
+            "in --mode "
             f"{settings.mode} is too little for {rule}. Lower that, or check --angles"
         )
     if (none := counts == 0).any():
         reach = max(zones[number].outer for number in np.flatnonzero(none.any(axis=(0, 1))))
         context.warn(
-            f"{none.any(axis=2).sum()} frames have no reference in some zones out to {reach:.3g} px under "
+            f"{none.any(axis=2).sum()} frames have no reference in some zones out to "
+            f"{reach:.3g} px under "
             f"{rule}, and are NaN there"
         )
     partly_blank = (counts < 0) & ~(counts < 0).all(axis=2, keepdims=True)
     if partly_blank.any():
         context.warn(
-            f"{partly_blank.any(axis=(0, 1)).sum()} zones are blank, masked or under 3 pixels in some "
+            f"{partly_blank.any(axis=(0, 1)).sum()} zones are blank, masked or under 3 pixels "
+            "in some "
             "frames, and are NaN there"
         )
     if residuals.sparse:
-        context.warn(f"in {residuals.sparse} cases a frame lacked over half of a zone, and was not a reference there")
-    if isinstance(settings, KlipSettings) and (short := (counts > 0) & (counts < max(settings.components))).any():
         context.warn(
-            f"{short.any(axis=2).sum()} frames have fewer references than the {max(settings.components)} "
-            f"components of -k/--components in some zones (as few as {counts[short].min()}), and use all they have"
+            f"in {residuals.sparse} cases a frame lacked over half of a zone, and was not a "
+            "reference there"
+        )
+    if (
+        isinstance(settings, KlipSettings)
+        and (short := (counts > 0) & (counts < max(settings.components))).any()
+    ):
+        context.warn(
+            f"{short.any(axis=2).sum()} frames have fewer references than the "
+            f"{max(settings.components)} "
+            f"components of -k/--components in some zones (as few as {counts[short].min()}), "
+            "and use all they have"
         )
     sizes = np.array([len(zone.pixels) + len(zone.margin) for zone in zones])
     fitted = counts.max(axis=(0, 1))
     if isinstance(settings, KlipSettings):
         fitted = np.minimum(fitted, max(settings.components))
     if (tight := fitted >= sizes - 1).any() and not getattr(settings, "tolerance", 0):
-        context.warn(f"{tight.sum()} zones have no more pixels than terms in the fit, which erases any planet there; use fewer --annuli or --sectors")
+        context.warn(
+            f"{tight.sum()} zones have no more pixels than terms in the fit, which erases any "
+            "planet there; use fewer --annuli or --sectors"
+        )

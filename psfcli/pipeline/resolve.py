@@ -18,12 +18,22 @@ _STILL = 1e-6  # degrees
 def resolve_mode(mode: str | None, observation: Observation) -> str:
     rotation = total_rotation(observation.angles)
     lacking = {
-        "adi": "there is one frame" if observation.exposures == 1 else "the angles are constant, so the field does not rotate",
+        "adi": "there is one frame"
+        if observation.exposures == 1
+        else "the angles are constant, so the field does not rotate",
         "sdi": "there is one wavelength",
         "rdi": "there is no reference library",
     }
-    remedies = {"adi": "check --angles", "sdi": "give a spectral cube and --wavelengths", "rdi": "give --reference"}
-    allows = {"adi": rotation > _STILL, "sdi": observation.channels > 1, "rdi": observation.library is not None}
+    remedies = {
+        "adi": "check --angles",
+        "sdi": "give a spectral cube and --wavelengths",
+        "rdi": "give --reference",
+    }
+    allows = {
+        "adi": rotation > _STILL,
+        "sdi": observation.channels > 1,
+        "rdi": observation.library is not None,
+    }
     possible = [name for name, allowed in allows.items() if allowed]
     if not possible:
         raise InputError(
@@ -34,7 +44,10 @@ def resolve_mode(mode: str | None, observation: Observation) -> str:
     for name in asked:
         # Without rotation ADI adds nothing to another mode, but does no harm.
         if not allows[name] and (name != "adi" or len(asked) == 1):
-            raise InputError(f"--mode {name} cannot work: {lacking[name]}. Use --mode {'+'.join(possible)}, or {remedies[name]}")
+            raise InputError(
+                f"--mode {name} cannot work: {lacking[name]}. Use --mode {'+'.join(possible)}, "
+                f"or {remedies[name]}"
+            )
     return "+".join(asked)
 
 
@@ -51,12 +64,19 @@ def resolve(settings: Search, observation: Observation, context: Context) -> Sea
         return round(factor * (known or commands.FALLBACK_FWHM), 3)
 
     outer = chosen["outer"] = settings.outer or observation.field.inscribed_radius
-    inner = chosen["inner"] = in_fwhm("inner", commands.DEFAULT_INNER) if settings.inner is None else settings.inner
+    inner = chosen["inner"] = (
+        in_fwhm("inner", commands.DEFAULT_INNER) if settings.inner is None else settings.inner
+    )
     if inner >= outer:
-        raise InputError(f"--inner ({inner:g}) must be less than --outer ({outer:g}). Set them, or check --center and --fwhm")
+        raise InputError(
+            f"--inner ({inner:g}) must be less than --outer ({outer:g}). Set them, or check "
+            "--center and --fwhm"
+        )
     if isinstance(settings, ReductionSettings):
         if settings.annuli is None:
-            chosen["annuli"] = max(1, round((outer - inner) / in_fwhm("annuli", commands.DEFAULT_ANNULUS_WIDTH)))
+            chosen["annuli"] = max(
+                1, round((outer - inner) / in_fwhm("annuli", commands.DEFAULT_ANNULUS_WIDTH))
+            )
         if settings.movement is None:
             no_need = mode == "rdi" or (settings.exclusion_angle is not None and "sdi" not in mode)
             chosen["movement"] = 0 if no_need else in_fwhm("movement", commands.DEFAULT_MOVEMENT)
@@ -68,5 +88,7 @@ def resolve(settings: Search, observation: Observation, context: Context) -> Sea
             f"{', '.join(guessed)}; give --fwhm or --psf"
         )
     if observation.library is not None and "rdi" not in mode:
-        context.warn(f"the {len(observation.library)} reference frames are not used in --mode {mode}")
+        context.warn(
+            f"the {len(observation.library)} reference frames are not used in --mode {mode}"
+        )
     return dataclasses.replace(settings, **chosen)

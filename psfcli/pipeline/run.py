@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+from collections.abc import Iterable
 from pathlib import Path
 
 from psfcli.errors import InputError
@@ -27,18 +28,29 @@ _RUNNERS = {
 def prepared(settings: Settings) -> Settings:
     """With absolute paths, and with the plot that `contrast` always draws."""
     if settings.command == "contrast" and settings.output and not settings.plot:
-        settings = dataclasses.replace(settings, plot=str(Path(settings.output).with_suffix(".png")))
+        settings = dataclasses.replace(
+            settings, plot=str(Path(settings.output).with_suffix(".png"))
+        )
     return settings.anchored()
 
 
-def execute(settings: Settings, progress: Progress | None = None, loader: Loader | None = None) -> Outcome:
+def execute(
+    settings: Settings,
+    progress: Progress | None = None,
+    loader: Loader | None = None,
+    warnings: Iterable[str] = (),
+) -> Outcome:
     if settings.command not in _RUNNERS:
-        raise InputError(f"{type(settings).__name__} does not describe a command that makes a product")
+        raise InputError(
+            f"{type(settings).__name__} does not describe a command that makes a product"
+        )
     settings = prepared(settings)
     check_outputs(settings)
     module, function = _RUNNERS[settings.command]
     runner = getattr(importlib.import_module(f"psfcli.pipeline.{module}"), function)
-    scratch = existing_parent(outputs(settings)[0])
-    with running(settings.workers, settings.memory, scratch, progress) as context:
-        outcome: Outcome = runner(settings, context, loader or Loader())
+    loader = loader or Loader()
+    workspace = loader.workspace(settings.memory, existing_parent(outputs(settings)[0]))
+    with running(settings.workers, workspace, progress) as context:
+        context.warn(*warnings)
+        outcome: Outcome = runner(settings, context, loader)
     return outcome

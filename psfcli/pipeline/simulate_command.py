@@ -31,7 +31,11 @@ def frame_cards(field: Field) -> list[Card]:
 
 def timeline_hdus(angles: Array, wavelengths: Array | None) -> list[Image]:
     hdus = [Image.of("PARANG", angles, [("BUNIT", "deg", "")], "f8")]
-    return hdus if wavelengths is None else [*hdus, Image.of("WAVELENGTH", wavelengths, [("BUNIT", "um", "")], "f8")]
+    return (
+        hdus
+        if wavelengths is None
+        else [*hdus, Image.of("WAVELENGTH", wavelengths, [("BUNIT", "um", "")], "f8")]
+    )
 
 
 def truth_table(planets: Triples, field: Field) -> Columns:
@@ -47,13 +51,20 @@ def cube_shape(exposures: int, channels: int, field: Field) -> tuple[int, ...]:
 
 def run_simulate(settings: SimulateSettings, context: Context, loader: Loader) -> Outcome:
     telescope = Telescope(settings)
-    field, wavelengths = telescope.field, np.array(settings.wavelengths) if settings.wavelengths else None
+    field, wavelengths = (
+        telescope.field,
+        np.array(settings.wavelengths) if settings.wavelengths else None,
+    )
     shape = cube_shape(settings.frames, len(settings.wavelengths or [1]), field)
     if (size := 4 * np.prod(shape, dtype=float)) > limits.CUBE_BYTES:
-        raise InputError(f"a cube of {spell_size(size)} is over the limit. Lower --frames or --size")
+        raise InputError(
+            f"a cube of {spell_size(size)} is over the limit. Lower --frames or --size"
+        )
     for separation, _, _ in telescope.planets:
         if separation > field.radii().max():
-            raise InputError(f"a --planet at {separation:g} px is outside the frame. Move it, or raise --size")
+            raise InputError(
+                f"a --planet at {separation:g} px is outside the frame. Move it, or raise --size"
+            )
     advance = context.counter("Simulating", settings.frames)
     first: list[Array] = []
 
@@ -63,13 +74,19 @@ def run_simulate(settings: SimulateSettings, context: Context, loader: Loader) -
             advance(1)
             yield exposure
 
-    cards: list[Card] = [("OBJECT", "simulated star", ""), ("BUNIT", "photon", ""), *frame_cards(field)]
+    cards: list[Card] = [
+        ("OBJECT", "simulated star", ""),
+        ("BUNIT", "photon", ""),
+        *frame_cards(field),
+    ]
     extensions: list[Image | Columns] = [
         *timeline_hdus(telescope.angles, wavelengths),
         Image.of("PSF", telescope.psf().squeeze()),
         truth_table(telescope.planets, field),
     ]
-    write_product(settings, Image("PRIMARY", shape, "f4", exposures, cards), extensions, [], context)
+    write_product(
+        settings, Image("PRIMARY", shape, "f4", exposures, cards), extensions, [], context
+    )
 
     def draw() -> "Figure":
         from psfcli.plots.frames import frame_figure
@@ -77,5 +94,7 @@ def run_simulate(settings: SimulateSettings, context: Context, loader: Loader) -
         return frame_figure(first[0], field, telescope.angles[0], telescope.planets)
 
     summary = [f"{settings.frames} frames of {settings.size} x {settings.size}"]
-    summary += [f"planet at {r:g} px, PA {pa:g}°, contrast {flux:g}" for r, pa, flux in telescope.planets]
+    summary += [
+        f"planet at {r:g} px, PA {pa:g}°, contrast {flux:g}" for r, pa, flux in telescope.planets
+    ]
     return finish(settings, [], summary, draw, context)

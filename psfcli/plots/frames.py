@@ -13,7 +13,9 @@ from psfcli.settings.commands import Triples
 def frame_figure(frame: Array, field: Field, angle: float, planets: Triples) -> Figure:
     """With a circle where each planet (separation, position angle, flux) is."""
     figure = Figure((5.8, 4.8), layout="constrained")
-    axes = figure.add_subplot(title=f"First frame, θ = {angle:.1f}°", xlabel="x (px)", ylabel="y (px)")
+    axes = figure.add_subplot(
+        title=f"First frame, θ = {angle:.1f}°", xlabel="x (px)", ylabel="y (px)"
+    )
     values = frame[np.isfinite(frame)]
     norm = AsinhNorm(float(np.median(np.abs(values)) or 1) if values.size else 1)
     figure.colorbar(axes.imshow(frame, "inferno", norm, origin="lower"), ax=axes)

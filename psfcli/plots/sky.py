@@ -42,32 +42,66 @@ def sky_figure(
         axes.set_title(titles[number])
         for x, y, text in marks:
             axes.add_patch(Circle((x, y), mark_radius, fill=False, color="cyan", linewidth=1))
-            axes.text(x, y + 1.2 * mark_radius, text, color="cyan", ha="center", va="bottom", size=8, path_effects=OUTLINE)
+            axes.text(
+                x,
+                y + 1.2 * mark_radius,
+                text,
+                color="cyan",
+                ha="center",
+                va="bottom",
+                size=8,
+                path_effects=OUTLINE,
+            )
     return figure
 
 
 def _draw(axes: Axes, image: Array, field: Field, pixel_scale: float | None, label: str) -> None:
+    image = image.astype(np.float64)
     known = np.isfinite(image)
     values = image[known] if known.any() else np.zeros(1)
     noise = float(1.4826 * np.median(np.abs(values)) or values.std() or 1)
     top = max(float(values.max()), 6 * noise)
-    norm = AsinhNorm(5 * noise, -3 * noise, top)  # linear through the noise, then compressed
-    picture = axes.imshow(image, colormaps["inferno"].with_extremes(bad="0.15"), norm, origin="lower")
-    ticks = sorted({float(f"{value:.1g}") for value in norm.inverse(np.linspace(0, 1, 7))} | {0})
-    bar = axes.figure.colorbar(picture, ax=axes, ticks=[t for t in ticks if -3 * noise <= t <= top], format="%g")
+    norm = AsinhNorm(8 * noise, -3 * noise, top)  # linear through the noise, then compressed
+    picture = axes.imshow(
+        image, colormaps["inferno"].with_extremes(bad="0.15"), norm, origin="lower"
+    )
+    levels = [float(f"{value:.1g}") for value in norm.inverse(np.linspace(0.03, 0.97, 7))]
+    ticks = sorted({0, *(level for level in levels if abs(norm(level) - norm(0)) > 0.06)})
+    bar = axes.figure.colorbar(
+        picture, ax=axes, ticks=[t for t in ticks if -3 * noise <= t <= top], format="%g"
+    )
     bar.set_label(label, parse_math=False)
     bar.minorticks_off()
 
     reach = 1.12 * float(field.radii()[known].max(initial=2))
     (x, y), (ny, nx) = field.center, field.shape
     left, right = max(x - reach, -0.5), min(x + reach, nx - 0.5)
-    axes.set(xlim=(left, right), ylim=(max(y - reach, -0.5), min(y + reach, ny - 0.5)), xlabel="x (px)", ylabel="y (px)")
+    axes.set(
+        xlim=(left, right),
+        ylim=(max(y - reach, -0.5), min(y + reach, ny - 0.5)),
+        xlabel="x (px)",
+        ylabel="y (px)",
+    )
     axes.plot(x, y, "+", color="white")
     for text, tip in (("N", (0.96, 0.18)), ("E", (0.82, 0.04))):
         arrow = {"arrowstyle": "<-", "color": "white", "shrinkB": 0}
-        axes.annotate(text, (0.96, 0.04), tip, "axes fraction", color="white", ha="center", va="center", arrowprops=arrow)
+        axes.annotate(
+            text,
+            (0.96, 0.04),
+            tip,
+            "axes fraction",
+            color="white",
+            ha="center",
+            va="center",
+            arrowprops=arrow,
+        )
     unit = pixel_scale / 1000 if pixel_scale else 1
     length = float(f"{0.15 * (right - left) * unit:.1g}")
-    axes.plot([0.03, 0.03 + length / unit / (right - left)], [0.03] * 2, color="white", transform=axes.transAxes)
+    axes.plot(
+        [0.03, 0.03 + length / unit / (right - left)],
+        [0.03] * 2,
+        color="white",
+        transform=axes.transAxes,
+    )
     text = f"{length:g}" + ("″" if pixel_scale else " px")
     axes.text(0.03, 0.05, text, color="white", transform=axes.transAxes, path_effects=OUTLINE)

@@ -6,7 +6,6 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import TypeAlias
 
 from threadpoolctl import threadpool_limits
@@ -60,11 +59,10 @@ class Context:
 @contextlib.contextmanager
 def running(
     workers: int | None = None,
-    memory: int | None = None,
-    scratch: Path | None = None,
+    workspace: Workspace | None = None,
     progress: Progress | None = None,
 ) -> Iterator[Context]:
     """BLAS is held to one thread meanwhile: the pool already fills the cores."""
     pool = Pool(min(workers or usable_cores(), usable_cores()))
     with threadpool_limits(1), contextlib.closing(pool):
-        yield Context(pool, Workspace(memory, scratch), progress)
+        yield Context(pool, workspace or Workspace(), progress)

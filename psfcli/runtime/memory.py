@@ -17,13 +17,13 @@ from psfcli.arrays import Array, pieces
 from psfcli.errors import InputError, PsfcliError
 
 PIECE_BYTES = 16 << 20  # how much of a large array one step touches
-_DEFAULT_SHARE = 0.6  # of the memory that the process may use
+DEFAULT_SHARE = 0.6  # of the memory that the process may use
 _RESIDENT_SHARE = 0.5  # of the budget; the rest is for the pieces being worked on
 
 
 class Workspace:
     def __init__(self, budget: int | None = None, folder: Path | None = None) -> None:
-        self.budget = budget or int(_DEFAULT_SHARE * memory_limit())
+        self.budget = budget or int(DEFAULT_SHARE * memory_limit())
         self._folder = folder
         self._resident = 0
         self._lock = threading.RLock()
@@ -111,7 +111,10 @@ def memory_limit(root: Path = Path("/")) -> int:
             groups |= {group, *group.parents}
     mount = root / "sys/fs/cgroup"
     for group in groups:
-        for file in (mount / group / "memory.max", mount / "memory" / group / "memory.limit_in_bytes"):
+        for file in (
+            mount / group / "memory.max",
+            mount / "memory" / group / "memory.limit_in_bytes",
+        ):
             with contextlib.suppress(OSError, ValueError):
                 limits.append(int(file.read_text()))
     return min(limit for limit in limits if limit > 0)

@@ -15,7 +15,10 @@ class _Abandoned(Exception):
 
 
 class Pool:
-    """Runs tasks on `workers` threads. NumPy and the kernels release the GIL, so nothing is copied."""
+    """Runs tasks on `workers` threads.
+
+    NumPy and the kernels release the GIL, so nothing is copied.
+    """
 
     def __init__(self, workers: int) -> None:
         self.workers = workers

@@ -40,7 +40,11 @@ def nearest(word: str, names: Iterable[str]) -> str:
 def split_column(source: str) -> tuple[str, str | None]:
     """`FILE:COLUMN` as its two parts, unless a file has that very name."""
     path, colon, column = source.rpartition(":")
-    return (path, column) if colon and not os.path.exists(source) and os.path.exists(path) else (source, None)
+    return (
+        (path, column)
+        if colon and not os.path.exists(source) and os.path.exists(path)
+        else (source, None)
+    )
 
 
 def is_keyword(source: str) -> bool:
@@ -56,12 +60,17 @@ class Settings:
 
     output: str | None = option(None, kinds.FILE, "The product to write.", short="-o", local=True)
     overwrite: bool = option(False, kinds.FLAG, "Replace existing outputs.", local=True)
-    plot: str | None = option(None, kinds.FILE, "Also draw a quick look (.png, .pdf, .svg).", local=True)
+    plot: str | None = option(
+        None, kinds.FILE, "Also draw a quick look (.png, .pdf, .svg).", local=True
+    )
     workers: int | None = option(
         None, kinds.count(), "Threads. Default: the cores the process may use.", local=True
     )
     memory: int | None = option(
-        None, kinds.SIZE, "Budget, such as 500MB. Default: 60% of what the process may use.", local=True
+        None,
+        kinds.SIZE,
+        "Budget, such as 500MB. Default: 60% of what the process may use.",
+        local=True,
     )
 
     def __post_init__(self) -> None:
@@ -89,7 +98,9 @@ class Settings:
         try:
             return cls.__dataclass_fields__[key].metadata["option"].kind.parse(value)
         except ValueError as error:
-            raise InputError(f"{flag_name(key)} must be {error}, not {reprlib.repr(value)}") from None
+            raise InputError(
+                f"{flag_name(key)} must be {error}, not {reprlib.repr(value)}"
+            ) from None
 
     def recorded(self) -> dict[str, Any]:
         """The settings that determine the result, as plain lists and scalars."""

@@ -172,7 +172,9 @@ class HotellingSettings(SearchSettings):
         None, _PIXELS, "Leave out of a frame's statistics those where a planet has moved less."
     )
     patch_radius: tuple[float, ...] = option(
-        (1.5, 3.0), several(number("", 0.5, 20), "FWHM,..."), "Patch radii, whose filters are averaged."
+        (1.2, 3.0),
+        several(number("", 0.5, 20), "FWHM,..."),
+        "Patch radii, whose filters are averaged.",
     )
     covariance: str | None = option(None, FILE, "A library made by 'cov --kind pixels'.")
     condition_on: str | None = option(None, FILE_OR_KEYWORD, "Telemetry: a table or keywords.")

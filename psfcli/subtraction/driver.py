@@ -53,7 +53,10 @@ class Residuals:
 def subtract(
     observation: Observation, plan: Plan, context: Context, cache: RegionCache | None = None
 ) -> Residuals:
-    """Model and subtract the starlight. `cache` carries covariances between runs on one observation."""
+    """Model and subtract the starlight.
+
+    `cache` carries covariances between runs on one observation.
+    """
     stacks = list(make_stacks(observation, plan.rule.modes, context))
     frames = max(map(len, stacks))
     matrices = _MATRICES * 8 * frames**2

@@ -54,7 +54,9 @@ class Stack:
         return self.targets * len(self._channels) + len(self._library)
 
     def rows(self) -> Rows:
-        exposure = np.tile(np.arange(self.exposures.start, self.exposures.stop), len(self._channels))
+        exposure = np.tile(
+            np.arange(self.exposures.start, self.exposures.stop), len(self._channels)
+        )
         channel = np.repeat(self._channels, self.targets)
         extra = len(self._library)
         exposure = np.append(exposure, np.full(extra, LIBRARY))
@@ -71,7 +73,9 @@ class Stack:
             x, y = observation.field.offsets(pixels)
             stretch, channels = observation.stretch, observation.channels
             for place, other in enumerate(self._channels[1:], 1):
-                matrix = zoom_matrix(stretch[other] / stretch[self.channel], observation.field.center)
+                matrix = zoom_matrix(
+                    stretch[other] / stretch[self.channel], observation.field.center
+                )
                 planes = range(other, observation.exposures * channels, channels)[self.exposures]
                 for rows in walk(observation.cube[self.exposures, other], self.splines.storage):
                     self.splines.sample(x, y, matrix, planes[rows], out[place * count :][rows])
@@ -98,7 +102,9 @@ def _gather(frames: Array, pixels: Index, out: Array) -> None:
             out[rows] = flat[:, pixels]
 
 
-def make_stacks(observation: Observation, modes: frozenset[str], context: Context) -> Iterator[Stack]:
+def make_stacks(
+    observation: Observation, modes: frozenset[str], context: Context
+) -> Iterator[Stack]:
     splines = cube_splines(observation.cube, context) if "sdi" in modes else None
     together = observation.exposures
     if "adi" not in modes:
@@ -113,7 +119,9 @@ def make_stacks(observation: Observation, modes: frozenset[str], context: Contex
 def cube_splines(cube: Array, context: Context) -> Splines:
     """Splines through every plane of a cube (time, wavelength, y, x), within the memory budget."""
     planes = cube.reshape(-1, *cube.shape[-2:])
-    splines = Splines(planes, context.workspace.empty((len(planes), *spline_shape(*cube.shape[-2:]))))
+    splines = Splines(
+        planes, context.workspace.empty((len(planes), *spline_shape(*cube.shape[-2:])))
+    )
 
     def fit(rows: slice) -> None:
         with context.stage("rescaling"):

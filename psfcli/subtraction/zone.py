@@ -145,7 +145,9 @@ class ZoneFrames:
                 residuals = weights.reshape(-1, len(values)) @ values
                 residuals = residuals.reshape(len(weights), len(targets), -1)
                 if piece.missing is not None:
-                    residuals[:, _unknowable(piece.missing[:, : piece.kept], targets, allowed)] = np.nan
+                    residuals[:, _unknowable(piece.missing[:, : piece.kept], targets, allowed)] = (
+                        np.nan
+                    )
                 start = piece.columns.start
                 for plane, residual in zip(out, residuals):
                     for rows in pieces(len(targets), _rows_at_once(plane)):

@@ -1,4 +1,7 @@
-"""What any FITS file may say about itself. An instrument's reader overrides what it knows better."""
+"""What any FITS file may say about itself.
+
+An instrument's reader overrides what it knows better.
+"""
 
 import math
 import re
@@ -11,14 +14,25 @@ import numpy as np
 from psfcli.arrays import Array, Mask
 from psfcli.errors import InputError
 from psfcli.io.fitsfile import FitsFile, Hdu
-from psfcli.io.quantities import ANGLE_NAMES, WAVELENGTH_NAMES, Fact, degrees, micrometres, read_angles
+from psfcli.io.quantities import (
+    ANGLE_NAMES,
+    WAVELENGTH_NAMES,
+    Fact,
+    degrees,
+    micrometres,
+    read_angles,
+)
 from psfcli.io.tables import Table, fits_columns, plain_name
 from psfcli.io.text import Column
 
 Purpose = Literal["angles", "wavelengths", "scale_factors", "psf", "pixel_scale"]
 
-_AUXILIARY = re.compile(r"ERR|DQ|VAR|WEIGHT|WHT|MASK|BPM|BAD|QUAL|SIGMA|UNCERT|NOISE|AREA|PSF|REFERENCE")
-_CALIBRATION = re.compile(r"(?<![a-z])(dark|flat|bias|sky|arc|lamp|background|calib)", re.IGNORECASE)
+_AUXILIARY = re.compile(
+    r"ERR|DQ|VAR|WEIGHT|WHT|MASK|BPM|BAD|QUAL|SIGMA|UNCERT|NOISE|AREA|PSF|REFERENCE"
+)
+_CALIBRATION = re.compile(
+    r"(?<![a-z])(dark|flat|bias|sky|arc|lamp|background|calib)", re.IGNORECASE
+)
 _SPECTRAL = ("WAVE", "AWAV", "LAMBDA")
 
 
@@ -41,13 +55,22 @@ class Reader:
     def frame_hdus(cls, file: FitsFile) -> list[Hdu]:
         """The first image, and the later ones that continue it one extension at a time."""
         images = [hdu for hdu in file.hdus if hdu.holds_frames]
-        images = [h for h in images if h.name == "SCI"] or [h for h in images if not _AUXILIARY.search(h.name)]
+        images = [h for h in images if h.name == "SCI"] or [
+            h for h in images if not _AUXILIARY.search(h.name)
+        ]
         if len(images) < 2:
             return images
         first, stem = images[0], re.sub(r"\d", "", images[1].name)
-        alike = [h for h in images[1:] if h.lengths == first.lengths and re.sub(r"\d", "", h.name) == stem]
+        alike = [
+            h
+            for h in images[1:]
+            if h.lengths == first.lengths and re.sub(r"\d", "", h.name) == stem
+        ]
         if len(alike) == 1 and not stem and len(first.lengths) > 2:
-            raise file.fault(f"HDUs {first.index} and {alike[0].index} could both be the frames. Give --hdu N or --hdu all")
+            raise file.fault(
+                f"HDUs {first.index} and {alike[0].index} could both be the frames. Give --hdu "
+                "N or --hdu all"
+            )
         follows = re.sub(r"\d", "", first.name) == stem or (first.index == 0 and len(alike) > 1)
         return [first, *alike] if follows else [first]
 
@@ -93,7 +116,9 @@ class Reader:
         """The HDU, by name or number, whose values `pixel_flags` turns into bad pixels."""
         key = self.pixel_flags[0] if self.pixel_flags else None
         later = self.file.hdus[self.hdu.index + 1 :] if key else []
-        return next((h for h in later if key in (h.name, h.index) and h.lengths == self.hdu.lengths), None)
+        return next(
+            (h for h in later if key in (h.name, h.index) and h.lengths == self.hdu.lengths), None
+        )
 
     def exposures_kept(self, count: int) -> Fact[int]:
         return Fact(count, "")
@@ -111,11 +136,19 @@ class Reader:
         if axis := self.spectral_axis():
             start, header = self.need(f"CRVAL{axis}", "--wavelengths"), self.header
             step = header.number(f"CD{axis}_{axis}")
-            step = step or self.need(f"CDELT{axis}", "--wavelengths") * (header.number(f"PC{axis}_{axis}") or 1)
+            step = step or self.need(f"CDELT{axis}", "--wavelengths") * (
+                header.number(f"PC{axis}_{axis}") or 1
+            )
             origin = header.number(f"CRPIX{axis}")
-            offsets = step * (np.arange(self.hdu.shape[-axis]) + 1 - (1 if origin is None else origin))
+            offsets = step * (
+                np.arange(self.hdu.shape[-axis]) + 1 - (1 if origin is None else origin)
+            )
             with np.errstate(all="ignore"):
-                values = start * np.exp(offsets / start) if "LOG" in header.text(f"CTYPE{axis}") else start + offsets
+                values = (
+                    start * np.exp(offsets / start)
+                    if "LOG" in header.text(f"CTYPE{axis}")
+                    else start + offsets
+                )
             return micrometres(values, header.text(f"CUNIT{axis}"), "the spectral WCS", unit)
         if column := self.column(WAVELENGTH_NAMES):
             return micrometres(column.values, column.unit, f"{column.name} in the file", unit)
@@ -139,7 +172,10 @@ class Reader:
             if (scale := self.header.number(key) or 0) > 0:
                 unit = re.search(r"\bmas\b|milli|arcsec|$", self.header.comment(key).lower())
                 in_arcsec = unit[0] == "arcsec" if unit and unit[0] else scale < 1
-                return Fact(scale * (1000 if in_arcsec else 1), f"keyword {key}, in {'arcsec' if in_arcsec else 'mas'}")
+                return Fact(
+                    scale * (1000 if in_arcsec else 1),
+                    f"keyword {key}, in {'arcsec' if in_arcsec else 'mas'}",
+                )
         if (matrix := self.cd_matrix()) is not None and (area := abs(np.linalg.det(matrix))) > 0:
             return Fact(3.6e6 * math.sqrt(area), "the WCS")
         return None
@@ -181,19 +217,26 @@ class Reader:
 
     def spectral_axis(self) -> int | None:
         axes = range(3, len(self.hdu.shape) + 1)
-        return next((n for n in axes if self.header.text(f"CTYPE{n}").upper().startswith(_SPECTRAL)), None)
+        return next(
+            (n for n in axes if self.header.text(f"CTYPE{n}").upper().startswith(_SPECTRAL)), None
+        )
 
     def cd_matrix(self) -> Array | None:
         """Degrees on the sky per pixel, where the header has a celestial WCS."""
         header = self.header
         if not header.text("CTYPE1").startswith("RA"):
             return None
-        cd, pc = ([[header.number(f"{kind}{i}_{j}") for j in (1, 2)] for i in (1, 2)] for kind in ("CD", "PC"))
+        cd, pc = (
+            [[header.number(f"{kind}{i}_{j}") for j in (1, 2)] for i in (1, 2)]
+            for kind in ("CD", "PC")
+        )
         steps = [[header.number(f"CDELT{i}") or 0] for i in (1, 2)]
         matrix = np.nan_to_num(np.array(cd, float))
         if not matrix.any():
             turn = np.array(pc, float)
-            matrix = np.clip(steps, -1e3, 1e3) * np.clip(np.where(np.isnan(turn), np.eye(2), turn), -1e3, 1e3)
+            matrix = np.clip(steps, -1e3, 1e3) * np.clip(
+                np.where(np.isnan(turn), np.eye(2), turn), -1e3, 1e3
+            )
         return matrix if np.abs(matrix).max() < 1 else None
 
     def _angle(self, key: str, sexagesimal_unit: float) -> float | None:

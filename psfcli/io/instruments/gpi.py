@@ -1,4 +1,7 @@
-"""Gemini Planet Imager spectral cubes. Their DQ plane is ignored: its meaning in cubes is unconfirmed."""
+"""Gemini Planet Imager spectral cubes.
+
+Their DQ plane is ignored: its meaning in cubes is unconfirmed.
+"""
 
 import numpy as np
 
@@ -33,21 +36,32 @@ class Gpi(Reader):
 
     def angles(self, count: int) -> Fact[Array]:
         turn = self.header.number("IFSROTAT")
-        angle = self.need("AVPARANG", "--angles") + (_OLD_IFS_ROTATION if turn is None else turn) - 90
-        return Fact(np.array([angle]), f"AVPARANG + {_OLD_IFS_ROTATION if turn is None else 'IFSROTAT'} - 90")
+        angle = (
+            self.need("AVPARANG", "--angles") + (_OLD_IFS_ROTATION if turn is None else turn) - 90
+        )
+        return Fact(
+            np.array([angle]),
+            f"AVPARANG + {_OLD_IFS_ROTATION if turn is None else 'IFSROTAT'} - 90",
+        )
 
     def wavelengths(self, unit: str | None) -> Fact[Array] | None:
         if len(self.hdu.shape) < 3:
             return None
         # CRVAL3 is the first plane's whatever CRPIX3 says.
         start, step = (self.need(key, "--wavelengths") for key in ("CRVAL3", "CD3_3"))
-        return micrometres(start + step * np.arange(self.hdu.shape[-3]), "um", "CRVAL3 + k CD3_3", unit)
+        return micrometres(
+            start + step * np.arange(self.hdu.shape[-3]), "um", "CRVAL3 + k CD3_3", unit
+        )
 
     def center(self, channels: int) -> Fact[Array] | None:
-        spots = self.points([f"SATS{channel}_{spot}" for channel in range(channels) for spot in range(4)])
+        spots = self.points(
+            [f"SATS{channel}_{spot}" for channel in range(channels) for spot in range(4)]
+        )
         if spots is None:
             return super().center(channels)
-        return Fact(spots.reshape(channels, 4, 2).mean(axis=1), "the satellite spots (SATS keywords)")
+        return Fact(
+            spots.reshape(channels, 4, 2).mean(axis=1), "the satellite spots (SATS keywords)"
+        )
 
     def pixel_scale(self) -> Fact[float]:
         return Fact(14.161, "GPI's calibration")

@@ -32,7 +32,9 @@ class Jwst(Reader):
         kind = self.header.text("EXP_TYPE")
         if re.search(r"TACQ|TACONFIRM|CORONCAL|DARK|FLAT", kind):
             return f"calibration (EXP_TYPE = {kind})"
-        if match := re.search(r"_(uncal|rate|rateints|i2d|psfsub|psfstack|psfalign)\.fit", self.file.path.name):
+        if match := re.search(
+            r"_(uncal|rate|rateints|i2d|psfsub|psfstack|psfalign)\.fit", self.file.path.name
+        ):
             return f"the pipeline's {match[1]} stage"
         return None
 
@@ -48,7 +50,9 @@ class Jwst(Reader):
         return int(match[1]) / 100 if match else None
 
     def angles(self, count: int) -> Fact[Array]:
-        roll, turn, parity = (self.need(key, "--angles") for key in ("ROLL_REF", "V3I_YANG", "VPARITY"))
+        roll, turn, parity = (
+            self.need(key, "--angles") for key in ("ROLL_REF", "V3I_YANG", "VPARITY")
+        )
         return Fact(np.array([roll - turn * parity]), "ROLL_REF - V3I_YANG x VPARITY")
 
     def wavelengths(self, unit: str | None) -> None:
@@ -60,10 +64,15 @@ class Jwst(Reader):
         point = np.array([self.need(key, "--center") for key in ("CRPIX1", "CRPIX2")]) - 1
         note = (
             "these JWST frames show no sign of alignment, so CRPIX may be the mask's position and "
-            "not the star's; dither offsets were not applied. Align them, or give --center or --centers"
+            "not the star's; dither offsets were not applied. Align them, or give --center or "
+            "--centers"
         )
-        return Fact(point, "keywords CRPIX1 and CRPIX2", (note,) * (not self.file.named("IMSHIFTS")))
+        return Fact(
+            point, "keywords CRPIX1 and CRPIX2", (note,) * (not self.file.named("IMSHIFTS"))
+        )
 
     def pixel_scale(self) -> Fact[float] | None:
         area = self.header.number("PIXAR_A2") or 0
-        return Fact(1000 * math.sqrt(area), "keyword PIXAR_A2") if area > 0 else super().pixel_scale()
+        return (
+            Fact(1000 * math.sqrt(area), "keyword PIXAR_A2") if area > 0 else super().pixel_scale()
+        )

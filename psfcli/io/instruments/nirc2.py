@@ -47,7 +47,11 @@ class Nirc2(Reader):
         smear = self._smear()
         origin = f"{key} + {rule}" + ", at mid-exposure" * bool(smear)
         note = "the NIRC2 headers have no PARANG, so PARANTEL stands in for it"
-        return Fact(np.array([self.need(key, "--angles") + angle + smear]), origin, (note,) * (key != "PARANG"))
+        return Fact(
+            np.array([self.need(key, "--angles") + angle + smear]),
+            origin,
+            (note,) * (key != "PARANG"),
+        )
 
     def _smear(self) -> float:
         """The mean change of the parallactic angle over the exposure; the header has its start."""
@@ -55,11 +59,25 @@ class Nirc2(Reader):
         if hour is None or dec is None or time is None:
             return 0.0
         seconds = np.linspace(0, min(time * (self.header.number("COADDS") or 1), 3600), 21)
-        hours, dec, latitude = np.radians(hour + seconds / 239.3447), np.radians(dec), np.radians(_LATITUDE)
-        turn = np.unwrap(np.arctan2(np.sin(hours), np.cos(dec) * np.tan(latitude) - np.sin(dec) * np.cos(hours)))
+        hours, dec, latitude = (
+            np.radians(hour + seconds / 239.3447),
+            np.radians(dec),
+            np.radians(_LATITUDE),
+        )
+        turn = np.unwrap(
+            np.arctan2(np.sin(hours), np.cos(dec) * np.tan(latitude) - np.sin(dec) * np.cos(hours))
+        )
         return float(np.degrees(turn.mean() - turn[0]))
 
     def pixel_scale(self) -> Fact[float] | None:
         camera = self.header.text("CAMNAME")
-        scales = {"narrow": 9.952 if self._before_realignment() else 9.971, "medium": 19.829, "wide": 39.686}
-        return Fact(scales[camera], f"the {camera} camera") if camera in scales else super().pixel_scale()
+        scales = {
+            "narrow": 9.952 if self._before_realignment() else 9.971,
+            "medium": 19.829,
+            "wide": 39.686,
+        }
+        return (
+            Fact(scales[camera], f"the {camera} camera")
+            if camera in scales
+            else super().pixel_scale()
+        )

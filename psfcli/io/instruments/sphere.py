@@ -1,6 +1,5 @@
 """VLT/SPHERE cubes from vlt-sphere and from the SPHERE Data Center."""
 
-import os
 import re
 from pathlib import Path
 
@@ -21,6 +20,10 @@ _DATA_CENTER: dict[Purpose, str] = {
     "wavelengths": r"LAMBDA_INFO.*\.fits",
     "psf": r"PSF_MASTER_CUBE.*median_unsat.*\.fits",
 }
+
+
+def _shared_start(first: str, second: str) -> int:
+    return next((n for n, (a, b) in enumerate(zip(first, second)) if a != b), len(first))
 
 
 class Sphere(Reader):
@@ -59,7 +62,7 @@ class Sphere(Reader):
         own, found = self.file.path, {}
         for purpose, pattern in (_DATA_CENTER if self._from_data_center else _VLT_SPHERE).items():
             paths = [path for path in own.parent.iterdir() if re.search(pattern, path.name)]
-            shared = [len(os.path.commonprefix([own.name, path.name])) for path in paths]
+            shared = [_shared_start(own.name, path.name) for path in paths]
             if paths and shared.count(max(shared)) == 1:
                 found[purpose] = paths[shared.index(max(shared))]
         return found
@@ -68,11 +71,16 @@ class Sphere(Reader):
         angles = read_angles(path)
         if "rotnth" not in path.name:
             return angles
-        note = "whether the Data Center's angles include true north is unconfirmed; --angle-offset adds it"
+        note = (
+            "whether the Data Center's angles include true north is unconfirmed; "
+            "--angle-offset adds it"
+        )
         return Fact(-angles.value, f"minus {angles.origin}", (note,))
 
     def angles(self, count: int) -> Fact[Array]:
-        raise self.ask("SPHERE's angles are taken only from the file made with the cube", "it as --angles")
+        raise self.ask(
+            "SPHERE's angles are taken only from the file made with the cube", "it as --angles"
+        )
 
     def axes(self) -> str | None:
         known = self._from_data_center or self.file.path.name.startswith("science_cube")

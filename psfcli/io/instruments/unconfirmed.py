@@ -15,7 +15,10 @@ class Eris(Reader):
         return file.header.text("INSTRUME") == "ERIS"
 
     def angles(self, count: int) -> Fact[Array]:
-        raise self.ask("ERIS's angle and parity conventions are unconfirmed", "--angles FILE, and --mirror if needed")
+        raise self.ask(
+            "ERIS's angle and parity conventions are unconfirmed",
+            "--angles FILE, and --mirror if needed",
+        )
 
 
 class Lmircam(Reader):

@@ -1,0 +1,1 @@
+"""YAML batches: checked whole, run here or on a cluster, and resumed where they stopped."""

@@ -1,0 +1,1 @@
+"""Benchmarks: the paper's figures, and the speed and depth of the reductions."""

@@ -1,0 +1,1 @@
+"""Is there a planet, how bright is it, and what could have been seen."""
