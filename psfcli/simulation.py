@@ -47,7 +47,7 @@ class Telescope:
         usual = (
             (0.76 * reach, 40.0, 3e-4),
             (0.56 * reach, 250.0, 1.5e-4),
-            (0.4 * reach, 150.0, 8e-5),
+            (0.4 * reach, 180.0, 8e-5),
         )
         return self.settings.planet or tuple(
             (round(r, 1), pa, contrast) for r, pa, contrast in usual

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from psfcli.arrays import Array
+from psfcli.arrays import Array, finite_mean
 
 
 def with_pyklip(
@@ -51,7 +51,7 @@ def with_pyklip(
     turned = rotate_imgs(
         stack, np.tile(turns, each), np.tile(centers, (each, 1)), numthreads=task["workers"]
     )
-    return np.nanmean(turned.reshape(each, planes, ny, nx), axis=1), residuals
+    return finite_mean(turned.reshape(each, planes, ny, nx), axis=1), residuals
 
 
 def with_vip(cube: Array, angles: Array, task: dict[str, Any]) -> Array:

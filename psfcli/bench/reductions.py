@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from psfcli.runtime.context import Progress, running
 from psfcli.settings.commands import KlipSettings, LociSettings
 
 _KLIP = KlipSettings(inner=8, outer=50, annuli=4, movement=3, components=(1, 5, 10, 20))
-_LOCI = LociSettings(inner=8, outer=50, annuli=4, movement=3, optimization_margin=0)
+_LOCI = LociSettings(inner=8, outer=50, annuli=4, movement=3)
 
 
 def _frame_counts(fewest: int, most: int) -> list[int]:
@@ -65,7 +66,7 @@ def growth(size: int, repeats: int, progress: Progress) -> Report:
                 *(timed(partial(reduce, observation, each), repeats)[0] for each in (_KLIP, _LOCI)),
             )
         )
-    curves = {}
+    curves: dict[str, tuple[Any, str]] = {}
     for name, colour in (("klip", "C0"), ("loci", "C1")):
         times = report.column(f"{name}_s")
         power = slope(counts, times)

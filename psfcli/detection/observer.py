@@ -296,8 +296,9 @@ class _Stored:
         )
         spread = library.moments.scatter.diagonal()[:size] - (self._gain * self._cross).sum(axis=1)
         self._scale = ratio(np.ones(size), np.sqrt(spread.clip(0)), 0)
-        self.mean = library.moments.mean[self.places]
-        self.variance = spread.clip(0)[self.places] / (library.moments.count - 1)
+        self._unit = samples.gain[0]  # the same for all frames of one star and channel
+        self.mean = library.moments.mean[self.places] / self._unit
+        self.variance = spread.clip(0)[self.places] / (library.moments.count - 1) / self._unit**2
 
     def correlation(self, pixels: Index) -> Array:
         places = self.places.ravel()[pixels].clip(0)
@@ -306,6 +307,6 @@ class _Stored:
 
     def predicted(self, series: Array, own_mean: Mask) -> Array:
         """The telemetry's effect on frames that have lost their own mean, or else the library's."""
-        gain = self._gain[self.places]
+        gain = self._gain[self.places] / self._unit
         shift = np.where(own_mean, 0, gain @ (series.mean(axis=0) - self._series.mean))
         return np.moveaxis(gain @ (series - series.mean(axis=0)).T, -1, 0) + shift

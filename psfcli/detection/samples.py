@@ -97,7 +97,7 @@ def gather_samples(
     known = ~np.isnan(frames)
     frames[~known] = 0
     gain = _gains(frames, known)
-    if modes == {"adi"}:
+    if count == observation.exposures and "sdi" not in modes:  # one star, and no channels mixed
         gain[:] = np.median(gain)
     frames /= gain[:, None]
     for columns in pieces(frames.shape[1], _FILLED_TOGETHER):

@@ -39,24 +39,33 @@ def _is_standard_date(text: str) -> bool:
 
 
 def wcs_cards(
-    field: Field, pixel_scale: float | None, star: tuple[float, float] | None
+    field: Field, pixel_scale: float | None, star: tuple[float, float] | None, ndim: int = 2
 ) -> list[Card]:
-    """North up, east left, with CRPIX on the star: on the sky if possible, else as offsets."""
+    """North up, east left, with CRPIX on the star: on the sky if possible, else as offsets.
+
+    Further axes, up to `ndim`, count their planes from 0.
+    """
     if pixel_scale and star:
         kinds, unit, step, origin = ("RA---TAN", "DEC--TAN"), "deg", pixel_scale / 3.6e6, star
     else:
         kinds, origin = ("EAST", "NORTH"), (0.0, 0.0)
         unit, step = ("arcsec", pixel_scale / 1000) if pixel_scale else ("pixel", 1.0)
-    cards: list[Card] = [("WCSAXES", 2, "any further axis is a plain index")]
-    for axis, sign in ((0, -1), (1, 1)):
+    cards: list[Card] = [("WCSAXES", ndim, "")]
+    for axis, sign in ((1, -1), (2, 1)):
         cards += [
-            (f"CTYPE{axis + 1}", kinds[axis], ""),
-            (f"CUNIT{axis + 1}", unit, ""),
-            (f"CRPIX{axis + 1}", field.center[axis] + 1, "the star, 1-based"),
-            (f"CRVAL{axis + 1}", float(origin[axis]), "the star"),
+            (f"CTYPE{axis}", kinds[axis - 1], ""),
+            (f"CUNIT{axis}", unit, ""),
+            (f"CRPIX{axis}", field.center[axis - 1] + 1, "the star, 1-based"),
+            (f"CRVAL{axis}", float(origin[axis - 1]), "the star"),
+            (f"CD{axis}_{axis}", sign * step, ""),
+            (f"CD{axis}_{3 - axis}", 0.0, ""),
         ]
-        cards += [
-            (f"CD{axis + 1}_{other + 1}", sign * step if other == axis else 0.0, "")
-            for other in (0, 1)
-        ]
+    for axis in range(3, ndim + 1):
+        index = {
+            f"CTYPE{axis}": "INDEX",
+            f"CRPIX{axis}": 1.0,
+            f"CRVAL{axis}": 0.0,
+            f"CD{axis}_{axis}": 1.0,
+        }
+        cards += [(key, value, "") for key, value in index.items()]
     return cards

@@ -79,6 +79,8 @@ def parse_table(text: str, path: Path) -> tuple[list[Column], list[str]]:
         raise InputError(f"{path}: holds no numbers. Give a table with one value a row")
     numeric = common[0][0]
     first = next(i for i, (_, cells) in enumerate(rows) if patterns[i] and _fits(cells, numeric))
+    if [cells[0] for _, cells in rows[first : first + 2]] == ["", "0"]:
+        first += 1  # pandas names its columns 0, 1, ... and its index nothing
     body = rows[first:]
     width = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
     for number, cells in body:

@@ -55,7 +55,10 @@ def run_detect(settings: DetectSettings, context: Context, loader: Loader) -> Ou
         candidates["COMPONENTS"] = np.array(counts)[planes]
 
     reader = Own(product, product.hdus[0])
-    cards: list[Card] = [*wcs_cards(field, scale, reader.coordinates()), *science_cards(reader)]
+    cards: list[Card] = [
+        *wcs_cards(field, scale, reader.coordinates(), images.ndim),
+        *science_cards(reader),
+    ]
     cards.append(("NCOMP", product.header.get("NCOMP"), "component counts, along axis 3"))
     files = fingerprints({product.path: "product"}, context)
     write_product(

@@ -34,16 +34,22 @@ def run_reduction(settings: ReductionSettings, context: Context, loader: Loader)
     result = reduce_resolved(observation, settings, context, cache)
 
     fewest, most = reference_range(result)
-    sky, unit = sky_cards(sequence), unit_cards(sequence.first)
+    unit = unit_cards(sequence.first)
     extensions: list[Image | Columns] = []
     if not settings.no_residuals:
         extensions.append(
             Image("RESIDUALS", residual_shape(result), "f4", lambda: residual_planes(result), unit)
         )
     if result.channels is not None:
-        extensions.append(Image.of("CHANNELS", result.channels, sky + unit))
+        extensions.append(
+            Image.of("CHANNELS", result.channels, sky_cards(sequence, result.channels.ndim) + unit)
+        )
     extensions.append(frames_table(sequence, MIN_REFS=fewest, MAX_REFS=most))
-    primary = Image.of("PRIMARY", result.image, sky + science_cards(sequence.first) + unit)
+    primary = Image.of(
+        "PRIMARY",
+        result.image,
+        sky_cards(sequence, result.image.ndim) + science_cards(sequence.first) + unit,
+    )
     write_product(settings, primary, extensions, loaded.files, context)
 
     def draw() -> "Figure":
@@ -66,8 +72,8 @@ def run_reduction(settings: ReductionSettings, context: Context, loader: Loader)
     return finish(settings, loaded.files, summary, draw, context)
 
 
-def sky_cards(sequence: Sequence) -> list[Card]:
-    return wcs_cards(sequence.frame, sequence.pixel_scale, sequence.first.coordinates())
+def sky_cards(sequence: Sequence, ndim: int = 2) -> list[Card]:
+    return wcs_cards(sequence.frame, sequence.pixel_scale, sequence.first.coordinates(), ndim)
 
 
 def describe(sequence: Sequence) -> str:

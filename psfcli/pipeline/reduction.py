@@ -81,7 +81,7 @@ def reduce_resolved(
     method: Method
     if isinstance(settings, LociSettings):
         method = Loci(settings.inverse, settings.tolerance, settings.form == "zero-mean")
-        margin = settings.optimization_margin or 0
+        margin = settings.optimization_margin
     else:
         assert isinstance(settings, KlipSettings)
         method, margin = Klip(settings.components), 0

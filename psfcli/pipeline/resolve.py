@@ -8,7 +8,7 @@ from psfcli.geometry.sky import total_rotation
 from psfcli.observation import Observation
 from psfcli.runtime.context import Context
 from psfcli.settings import commands
-from psfcli.settings.commands import LociSettings, ReductionSettings, SearchSettings
+from psfcli.settings.commands import ReductionSettings, SearchSettings
 
 Search = TypeVar("Search", bound=SearchSettings)
 
@@ -59,7 +59,7 @@ def resolve(settings: Search, observation: Observation, context: Context) -> Sea
     guessed = []
 
     def in_fwhm(key: str, factor: float) -> float:
-        if factor and not known:
+        if not known:
             guessed.append(f"--{key}")
         return round(factor * (known or commands.FALLBACK_FWHM), 3)
 
@@ -80,8 +80,6 @@ def resolve(settings: Search, observation: Observation, context: Context) -> Sea
         if settings.movement is None:
             no_need = mode == "rdi" or (settings.exclusion_angle is not None and "sdi" not in mode)
             chosen["movement"] = 0 if no_need else in_fwhm("movement", commands.DEFAULT_MOVEMENT)
-    if isinstance(settings, LociSettings) and settings.optimization_margin is None:
-        chosen["optimization_margin"] = in_fwhm("optimization-margin", commands.DEFAULT_MARGIN)
     if guessed:
         context.warn(
             f"the FWHM is unknown: {commands.FALLBACK_FWHM:g} px was assumed to choose "

@@ -30,9 +30,8 @@ INSTRUMENTS = (
 
 # Defaults that depend on the data, in units of the FWHM. docs/methods.md says how they were chosen.
 DEFAULT_INNER = 1.0
-DEFAULT_ANNULUS_WIDTH = 3.0
-DEFAULT_MOVEMENT = 0.6
-DEFAULT_MARGIN = 0.0
+DEFAULT_ANNULUS_WIDTH = 2.0
+DEFAULT_MOVEMENT = 0.4
 FALLBACK_FWHM = 4.0  # pixels; used, with a warning, only to choose the defaults above
 
 _PIXELS = number("PX", 0, 1e5)
@@ -142,7 +141,7 @@ class KlipSettings(ReductionSettings):
     command: ClassVar[str] = "klip"
 
     components: tuple[int, ...] = option(
-        (10,), several(count(), "1,5,10"), "Component counts; each gives an image.", short="-k"
+        (20,), several(count(), "1,5,10"), "Component counts; each gives an image.", short="-k"
     )
 
 
@@ -154,11 +153,9 @@ class LociSettings(ReductionSettings):
 
     inverse: str = option("ridge", choice("ridge", "svd", "eigen"), "How to invert the covariance.")
     tolerance: float = option(
-        1e-4, number("T", 0, 1), "Ridge or cut-off over the largest eigenvalue; 0 for none."
+        1e-5, number("T", 0, 1), "Ridge or cut-off over the largest eigenvalue; 0 for none."
     )
-    optimization_margin: float | None = option(
-        None, _PIXELS, f"How far the fit reaches past each zone. Default: {DEFAULT_MARGIN:g} FWHM."
-    )
+    optimization_margin: float = option(0.0, _PIXELS, "How far the fit reaches past each zone.")
     form: str = option("zero-mean", choice("zero-mean", "raw"), "'raw' keeps each frame's mean.")
 
 
