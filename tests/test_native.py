@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from psfcli import native
+from psfcli.native import cache
 
 SCRIPT = """
 import sys, numpy as np
@@ -16,30 +17,34 @@ print(Splines(np.full((1, 5, 5), 7.0)).storage[0, 4, 4].round(3), "numba" in sys
 """
 
 
-def test_a_kernel_is_compiled_once_and_a_damaged_cache_is_not_trusted(tmp_path):
+def test_kernels_are_compiled_once_and_never_import_numba(tmp_path):
     def run():
-        environment = os.environ | {"PSFCLI_CACHE": str(tmp_path)}
+        environment = os.environ | {"PSFCLI_CACHE": str(tmp_path), "NUMBA_DISABLE_JIT": "1"}
         done = subprocess.run(
             [sys.executable, "-c", SCRIPT], env=environment, capture_output=True, text=True
         )
         return done.stdout.strip(), "compiling" in done.stderr
 
-    assert run() == ("7.0 True", True)
+    assert run() == ("7.0 False", True)
     assert run() == ("7.0 False", False)
-    (cached,) = tmp_path.iterdir()
-    cached.write_bytes(cached.read_bytes()[:-9])
-    assert run() == ("7.0 True", True)
 
 
-def test_the_cache_falls_back_when_home_cannot_be_written(tmp_path, monkeypatch):
+def test_the_cache_falls_back_from_home_and_trusts_only_what_is_intact_and_private(
+    tmp_path, monkeypatch
+):
     (tmp_path / "home").touch()
     monkeypatch.delenv("PSFCLI_CACHE", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    built = native._build("spline.sample")
-    assert native._read_cache("spline.sample") == built
-    next(tmp_path.glob("psfcli-*")).chmod(0o777)
-    assert native._read_cache("spline.sample") is None
+    compiled = ["int", "float32"], b"machine\ncode"
+    cache.write("some.kernel", compiled)
+    (file,) = tmp_path.glob("psfcli-*/*")
+    assert cache.read("some.kernel") == compiled
+    file.parent.chmod(0o777)
+    assert cache.read("some.kernel") is None
+    file.parent.chmod(0o700)
+    file.write_bytes(file.read_bytes()[:-1])
+    assert cache.read("some.kernel") is None
 
 
 def test_a_kernel_refuses_arrays_that_it_would_misread():

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from psfcli.subtraction.klip import Klip, lanczos_coefficients
+from psfcli.subtraction.klip import Klip
+from psfcli.subtraction.lanczos import Lanczos
 from psfcli.subtraction.loci import Loci, largest_eigenvalue
 
 
@@ -29,6 +30,10 @@ def worst_error(method, frames, allowed, targets=None):
     return (
         np.abs(fast - plain).max(axis=(1, 2)) / (frames[targets] - plain).std(axis=(1, 2))
     ).max()
+
+
+def lanczos_coefficients(gram, targets, allowed, counts):
+    return Lanczos(gram, np.ones(len(gram), bool), counts).solve(targets, allowed)
 
 
 def window(count, targets, width):

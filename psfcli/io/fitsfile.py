@@ -1,6 +1,6 @@
 """The layout of a FITS file, checked before any data are read, and its pixels in pieces.
 
-Astropy parses the cards, tables and compressed tiles. The walk from HDU to HDU is done here, so
+Astropy decodes tables and compressed tiles. The walk from HDU to HDU is done here, so
 that a damaged or oversized file is refused at once, and large cubes stream without being mapped.
 """
 
@@ -17,7 +17,6 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from astropy.io import fits
 
 from psfcli.arrays import Array, pieces
 from psfcli.errors import InputError
@@ -224,6 +223,8 @@ class FitsFile:
 
     @contextlib.contextmanager
     def _astropy(self, hdu: Hdu, **options: Any) -> Iterator[Any]:
+        from astropy.io import fits
+
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")

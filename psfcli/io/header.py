@@ -1,12 +1,16 @@
-"""Header values, from cards that may break the standard."""
+"""Header values, from cards that may break the standard.
+
+Importing Astropy takes longer than the rest of a small reduction, so it is kept for tables and
+compressed tiles. A test holds these values to its own.
+"""
 
 import math
 import re
 from typing import Any
 
-from astropy.io import fits
-
 CARD = 80
+_QUOTED = re.compile(r"'((?:[^']|'')*)' *(?:/ *(.*))?$")
+_UNQUOTED = re.compile(r"([TF]|[+-]?(?:\d+\.?\d*|\.\d+)(?:[EeDd][+-]?\d+)?|) *(?:/ *(.*))?$")
 
 
 class Header:
@@ -28,12 +32,15 @@ class Header:
         if start is None:
             return None, ""
         field = self._text[start : start + CARD].partition("=")[2].strip()
-        try:
-            card = fits.Card.fromstring(f"KEY     = {field}"[:CARD])
-            return card.rawvalue, card.comment
-        except (fits.VerifyError, ValueError, IndexError):
+        if quoted := _QUOTED.match(field):
+            return quoted[1].replace("''", "'").rstrip(), quoted[2] or ""
+        if not (match := _UNQUOTED.match(field)):
             value, _, comment = field.partition(" /")
-            return value.strip().strip("'\""), comment
+            return value.strip().strip("'\""), comment.strip()
+        word, comment = match[1].upper(), match[2] or ""
+        if word in ("T", "F", ""):
+            return word == "T" if word else None, comment
+        return int(word) if word.lstrip("+-").isdigit() else float(word.replace("D", "E")), comment
 
     def get(self, key: str) -> Any:
         """A string, number or boolean; None if the card is absent or has no value."""

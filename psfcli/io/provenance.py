@@ -2,6 +2,7 @@
 
 import datetime
 import hashlib
+import importlib.metadata
 import os
 import platform
 import re
@@ -11,7 +12,6 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote_to_bytes
 
-import astropy
 import numpy as np
 import yaml
 
@@ -25,6 +25,7 @@ from psfcli.version import __version__
 
 FORMAT_VERSION = 1
 
+_LIBRARIES = ("scipy", "astropy", "numba")
 _UNESCAPED = "".join(map(chr, range(32, 127))).replace("%", "")
 _SETTING_CARDS = {
     "mode": ("MODE", "where references come from"),
@@ -100,7 +101,10 @@ def provenance_cards(settings: Settings, warnings: list[str]) -> list[Card]:
         ("DATE", now, "[UTC] when this file was written"),
         ("PYTHON", platform.python_version(), "Python version"),
         ("NUMPY", np.__version__, "NumPy version"),
-        ("ASTROPY", astropy.__version__, "Astropy version"),
+        *(
+            (name.upper(), importlib.metadata.version(name), f"{name} version")
+            for name in _LIBRARIES
+        ),
     ]
     for key, value in settings.recorded().items():
         if key in _SETTING_CARDS:

@@ -1,19 +1,20 @@
 """Write FITS files in one pass, with checksums, from images that need not be in memory.
 
-Astropy formats the cards. It cannot stream an image and checksum it too, and its tables take
-longer to import than a small reduction takes to run, so the data units are written here.
+Astropy cannot stream an image and checksum it too, and takes longer to import than a small
+reduction takes to run. Tests read every kind of product back with it, and with fitsverify.
 """
 
 import math
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
-from astropy.io import fits
 
 from psfcli.arrays import Array, pieces
 from psfcli.io.fitsfile import BLOCK
+from psfcli.io.header import CARD
 from psfcli.runtime.memory import release
 
 Card: TypeAlias = tuple[str, Any, str]
@@ -127,14 +128,19 @@ def _rows(table: Columns) -> tuple[Array, list[Card]]:
 
 
 def _image_of(key: str, value: Any, comment: str) -> str:
+    """A card in the standard's fixed format. Strings are cut to fit; commentary runs on."""
     if key in ("COMMENT", "HISTORY"):
-        return str(fits.Card(key, printable(value)).image)
+        return "".join(f"{key:8}{line:72}" for line in textwrap.wrap(printable(value), 72))
     if isinstance(value, str):
         value = printable(value)[:68]
         while len(value) + value.count("'") > 68:
             value = value[:-1]
-    used = len(fits.Card(key, value).image.rstrip())
-    return str(fits.Card(key, value, comment[: max(0, 77 - max(used, 30))]).image)
+        text = "'{:8}'".format(value.replace("'", "''")).ljust(20)
+    elif isinstance(value, bool | np.bool_):
+        text = ("T" if value else "F").rjust(20)
+    else:
+        text = str(value).upper().rjust(20)
+    return (f"{key:8}= {text}" + f" / {comment}" * bool(comment))[:CARD].ljust(CARD)
 
 
 def _write_hdu(stream: BinaryIO, cards: list[Card], data: Iterable[Array]) -> None:

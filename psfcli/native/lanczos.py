@@ -5,11 +5,14 @@ matrix. It starts from g, the target's covariance with its references, so the co
 Φ Λ⁻¹ Φᵀ g need only the first row of the Ritz vectors. Vectors are rows of LANES numbers.
 """
 
+from psfcli.native.covariance import multiply, pack
 from psfcli.native.simd import (
+    F32,
     F64,
     I64,
     Vector,
     advance,
+    generic,
     helper,
     magnitude,
     splat,
@@ -17,35 +20,15 @@ from psfcli.native.simd import (
     total,
     where,
 )
-from psfcli.native.sizes import LANES, PANEL
+from psfcli.native.sizes import LANES
 from psfcli.native.tridiagonal import count_above, eigenvalue, eigenvector, get, put
 
-TOLERANCE = 1e-5  # on a Ritz pair's residual over its gap, which bounds the eigenvector's error
+TOLERANCE = 1e-4  # on a Ritz pair's residual over its gap, which bounds the eigenvector's error
 EXHAUSTED = 1e-14  # a new direction this short, relative to the trace, is rounding error
 RESOLVED = 1e-11  # eigenvalues, and gaps between them, must exceed this share of the trace
+ROUNDING = 6e-9  # of the float32 products, relative to the eigenvalue that they make
+STEADY = 1e-5  # the most that rounding may turn the eigenvectors on either side of a count
 SEPARATED = 1e-6  # closer Ritz values, relative to their size, give unreliable vectors
-
-
-@helper
-def _pack(gram: F64, stride: int, members: I64, size: int, panels: F64) -> None:
-    """Copy gram[members, members] in the order that `_multiply` reads it."""
-    for top in range(0, size, PANEL):
-        for row in range(PANEL):
-            source = advance(gram, members[top + row] * stride)
-            for column in range(size):
-                panels[top * size + column * PANEL + row] = source[members[column]]
-
-
-@helper
-def _multiply(panels: F64, size: int, mask: F64, vector: F64, out: F64) -> None:
-    for top in range(0, size, PANEL):
-        a = b = c = d = e = f = splat(0.0, LANES)
-        for column in range(size):
-            x, entries = get(vector, column), advance(panels, top * size + column * PANEL)
-            a, b, c = a + x * entries[0], b + x * entries[1], c + x * entries[2]
-            d, e, f = d + x * entries[3], e + x * entries[4], f + x * entries[5]
-        for row, value in enumerate((a, b, c, d, e, f)):
-            put(out, top + row, value * get(mask, top + row))
 
 
 @helper
@@ -90,14 +73,20 @@ def _normalise(vector: F64, size: int, shortest: float) -> Vector:
     return where(norm > shortest, norm, 0.0)
 
 
-@helper
+@generic
 def _extend(
-    panels: F64, size: int, mask: F64, basis: F64, diagonal: F64, coupling: F64, step: int
+    matrix: tuple[F32, F32, F64, int],
+    size: int,
+    mask: F64,
+    basis: F64,
+    diagonal: F64,
+    coupling: F64,
+    step: int,
 ) -> None:
     """One Lanczos step: basis vector `step + 1` and row `step` of the tridiagonal matrix."""
     current = advance(basis, step * size * LANES)
     following = advance(current, size * LANES)
-    _multiply(panels, size, mask, current, following)
+    multiply(matrix[0], matrix[1], matrix[2], matrix[3], size, mask, current, following)
     if step > 0:
         _add(following, 0.0 - get(coupling, step), advance(current, -size * LANES), size)
     put(diagonal, step, _dot(following, current, size))
@@ -118,8 +107,10 @@ def _unconverged(diagonal: F64, coupling: F64, steps: int, rank: int, scratch: F
 
 
 def coefficients(
-    gram: F64,
+    remainder: F32,
     stride: int,
+    bright: F64,
+    bright_rank: int,
     members: I64,
     size: int,
     mask: F64,
@@ -127,7 +118,9 @@ def coefficients(
     counts: I64,
     count_total: int,
     most_steps: int,
-    panels: F64,
+    rounding: F64,
+    panels: F32,
+    narrow: F32,
     basis: F64,
     work: F64,
     out: F64,
@@ -138,18 +131,20 @@ def coefficients(
     `size`, the number of `members`, is a multiple of PANEL. `mask` (member, lane) is zero off a
     lane's references and the inverse of their trace on them. The first vector of `basis` is g over
     the trace. `counts` ascend. `out` starts as zeros, and `work` holds 6 (most_steps + 1) rows.
+    `rounding` is each lane's error from holding the matrix in float32, over the trace.
     """
     rows = (most_steps + 1) * LANES
     diagonal, coupling, solution = work, advance(work, rows), advance(work, 2 * rows)
     ritz, down, up = advance(work, 3 * rows), advance(work, 4 * rows), advance(work, 5 * rows)
     largest, zero = counts[count_total - 1], splat(0.0, LANES)
-    _pack(gram, stride, members, size, panels)
+    pack(remainder, stride, members, size, panels)
+    matrix = panels, narrow, bright, bright_rank
     length = _normalise(basis, size, EXHAUSTED)
     put(coupling, 0, zero)
 
     steps = 0
     while steps + 4 + steps // 10 < most_steps:
-        _extend(panels, size, mask, basis, diagonal, coupling, steps)
+        _extend(matrix, size, mask, basis, diagonal, coupling, steps)
         steps += 1
         due = steps >= largest + largest // 2 + 4 and steps % 2 == 0
         if due and total(_unconverged(diagonal, coupling, steps, largest - 1, ritz)) == 0:
@@ -168,6 +163,7 @@ def coefficients(
         good = good * (value - below > value * SEPARATED + RESOLVED)
         if rank + 1 == counts[done]:
             good = good * ((value - below) * TOLERANCE > worst * value)
+            good = good * ((value - below) * STEADY > get(rounding, 0) + ROUNDING * value)
             for j in range(steps):
                 vector = advance(basis, j * size * LANES)
                 _add(advance(out, done * size * LANES), get(solution, j), vector, size)
@@ -185,7 +181,7 @@ def coefficients(
     put(coupling, steps, zero)
     extra = min(4 + steps // 10, most_steps - steps)
     for step in range(steps, steps + extra):
-        _extend(panels, size, mask, basis, diagonal, coupling, step)
+        _extend(matrix, size, mask, basis, diagonal, coupling, step)
     start = steps * LANES
     missed = count_above(advance(diagonal, start), advance(coupling, start), extra, level)
     # Neighbours share their spectrum's structure, so one lane's miss condemns them all.

@@ -6,22 +6,25 @@ gives 1.0 or 0.0 in each lane.
 """
 
 import operator
+import typing
 from collections.abc import Callable
 from typing import Annotated, Any, TypeAlias
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from psfcli.native.sizes import LANES
 
 F32: TypeAlias = Annotated[Any, "float32"]
 F64: TypeAlias = Annotated[Any, "float64"]
 I64: TypeAlias = Annotated[Any, "int64"]
 Flags: TypeAlias = Annotated[Any, "uint8"]
-Vector: TypeAlias = Any
+Vector: TypeAlias = Annotated[Any, "vector"]  # of LANES float64
 
-OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-helper: Callable[[Callable[..., Any]], Any] = numba.njit(**OPTIONS)
+_OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+generic: Callable[[Callable[..., Any]], Any] = numba.njit(**_OPTIONS)
 _primitive: Callable[[Callable[..., Any]], Any] = intrinsic(prefer_literal=True)
 _INT32 = ir.IntType(32)
 
@@ -37,6 +40,31 @@ class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: _VectorType) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.width))
+
+
+def argument_kinds(function: Callable[..., Any]) -> list[str]:
+    hints = typing.get_type_hints(function, include_extras=True)
+    del hints["return"]
+    return [
+        hint.__name__ if hint in (int, float) else hint.__metadata__[0] for hint in hints.values()
+    ]
+
+
+def argument_types(function: Callable[..., Any]) -> tuple[Any, ...]:
+    values = {
+        "int": types.int64,
+        "float": types.float64,
+        "vector": _VectorType(types.float64, LANES),
+    }
+    return tuple(
+        values.get(kind) or types.CPointer(getattr(types, kind))
+        for kind in argument_kinds(function)
+    )
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compiled for its annotated types only, not again for each constant that it is called with."""
+    return numba.njit(argument_types(function), **_OPTIONS)(function)
 
 
 def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
@@ -57,8 +85,12 @@ def _widened(context: Any, builder: Any, kind: _VectorType, signature: Any, args
     return vectors
 
 
+def _vector_among(*operands: Any) -> Any:
+    return next((operand for operand in operands if isinstance(operand, _VectorType)), None)
+
+
 def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
-    kind = next(operand for operand in operands if isinstance(operand, _VectorType))
+    kind = _vector_among(*operands)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return emit(builder, *_widened(context, builder, kind, signature, args))
@@ -78,16 +110,22 @@ def _llvm(name: str) -> Callable[..., Any]:
 
 
 def _define_operator(symbol: Any, emit: Callable[..., Any]) -> None:
-    @_primitive
-    def apply(_: Any, a: Any, b: Any) -> Any:
-        return _lanewise(emit, a, b)
+    @type_callable(symbol)
+    def result_type(_: Any) -> Callable[..., Any]:
+        def of(a: Any, b: Any) -> Any:
+            return _vector_among(a, b)
 
-    @overload(symbol, jit_options=OPTIONS)
-    def choose(a: Any, b: Any) -> Any:
-        def call(a: Any, b: Any) -> Any:
-            return apply(a, b)
+        return of
 
-        return call if _VectorType in (type(a), type(b)) else None
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return emit(builder, *_widened(context, builder, signature.return_type, signature, args))
+
+    for operands in (
+        (_VectorType, _VectorType),
+        (_VectorType, types.Number),
+        (types.Number, _VectorType),
+    ):
+        lower_builtin(symbol, *operands)(generate)
 
 
 for _symbol, _emit in {
@@ -128,6 +166,22 @@ def splat(_: Any, value: Any, width: Any) -> Any:
         return _widened(context, builder, kind, signature, args[:1])[0]
 
     return kind(value, width), generate
+
+
+def _conversion(dtype: Any, instruction: str) -> Any:
+    @_primitive
+    def convert(_: Any, vector: Any) -> Any:
+        kind = _VectorType(dtype, vector.width)
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(args[0], context.get_value_type(kind))
+
+        return kind(vector), generate
+
+    return convert
+
+
+single, double = _conversion(types.float32, "fptrunc"), _conversion(types.float64, "fpext")
 
 
 @_primitive

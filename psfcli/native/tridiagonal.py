@@ -4,19 +4,32 @@
 Eigenvalues are scaled to lie between 0 and 1.
 """
 
-from psfcli.native.simd import F64, Vector, helper, load, magnitude, splat, sqrt, store, where
+from typing import Any
+
+from psfcli.native.simd import (
+    F64,
+    Vector,
+    generic,
+    helper,
+    load,
+    magnitude,
+    splat,
+    sqrt,
+    store,
+    where,
+)
 from psfcli.native.sizes import LANES
 
 SMALLEST = 1e-14
 
 
-@helper
-def get(rows: F64, row: int) -> Vector:
+@generic
+def get(rows: Any, row: int) -> Any:
     return load(rows, row * LANES, LANES)
 
 
-@helper
-def put(rows: F64, row: int, value: Vector) -> None:
+@generic
+def put(rows: Any, row: int, value: Any) -> None:
     store(rows, row * LANES, value)
 
 

@@ -10,9 +10,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from psfcli import native
 from psfcli.arrays import Array, Index, Mask, equal_rows, pieces, ratio
-from psfcli.native.sizes import LANES, PANEL
+from psfcli.native.sizes import LANES
+from psfcli.subtraction.lanczos import Lanczos
 from psfcli.subtraction.method import RANK_FLOOR, Solver
 
 _TIE = 1e-10  # eigenvalues closer than this, relative to their size, are one repeated value
@@ -33,30 +33,25 @@ class Klip:
         return self._by_eigenvectors(references @ references.T, cross)[:, 0]
 
     def prepare(self, gram: Array, offered: Mask) -> Solver:
-        return functools.partial(self._solve, np.ascontiguousarray(gram))
+        counts = np.unique(self.components)
+        worthwhile = offered.sum() > counts[-1] and counts[-1] <= _most_components(offered.sum())
+        return functools.partial(
+            self._solve, gram, Lanczos(gram, offered, counts) if worthwhile else None
+        )
 
-    def _solve(self, gram: Array, targets: Index, allowed: Mask) -> Array:
+    def _solve(self, gram: Array, lanczos: Lanczos | None, targets: Index, allowed: Mask) -> Array:
         result = np.zeros((self.outputs, *allowed.shape))
-        groups = equal_rows(allowed)
-        counts, order = np.unique(self.components, return_inverse=True)
-        # One eigenproblem serves all targets with the same references; it also wins when the
-        # count is a large share of the set, since Lanczos then needs nearly every direction.
-        sizes = allowed.sum(axis=1)
-        pays = (sizes > counts[-1]) & (counts[-1] <= np.maximum(50, sizes // 4))
-        pending = np.ones(len(targets), bool)
-        for group in groups:
-            pays[group] &= len(group) <= LANES
-        chosen = np.flatnonzero(pays)
-        for batch in pieces(len(chosen), LANES):
-            rows = chosen[batch]
-            if allowed[rows].any(axis=0).sum() > _SPARSEST * sizes[rows].max():
-                continue
-            found, trusted = lanczos_coefficients(gram, targets[rows], allowed[rows], counts)
-            result[:, rows[trusted]] = found[order][:, trusted]
-            pending[rows[trusted]] = False
+        groups, pending = equal_rows(allowed), np.ones(len(targets), bool)
+        if lanczos is not None:
+            order = np.searchsorted(lanczos.counts, self.components)
+            for rows in _batches(allowed, groups, max(self.components)):
+                found, trusted = lanczos.solve(targets[rows], allowed[rows])
+                result[:, rows] = found[order]
+                pending[rows] = ~trusted
         for group in groups:
             if len(rows := group[pending[group]]):
                 members = np.flatnonzero(allowed[rows[0]])
+                result[:, rows] = 0
                 result[:, rows[:, None], members] = self._by_eigenvectors(
                     gram[np.ix_(members, members)], gram[np.ix_(members, targets[rows])]
                 )
@@ -71,6 +66,27 @@ class Klip:
         return np.array([(amplitudes * gain) @ vectors.T for gain in gains])
 
 
+def _most_components(references: Array | int) -> Array:
+    """Past this, Lanczos needs so many directions that a full eigenproblem is quicker."""
+    return np.maximum(50, np.floor_divide(references, 4))
+
+
+def _batches(allowed: Mask, groups: list[Index], count: int) -> list[Index]:
+    """The targets to solve by Lanczos.
+
+    Many with the same references do better with one eigenproblem.
+    """
+    sizes = allowed.sum(axis=1)
+    pays = (sizes > count) & (count <= _most_components(sizes))
+    for group in groups:
+        pays[group] &= len(group) <= LANES
+    chosen = np.flatnonzero(pays)
+    batches = [chosen[piece] for piece in pieces(len(chosen), LANES)]
+    return [
+        rows for rows in batches if allowed[rows].any(axis=0).sum() <= _SPARSEST * sizes[rows].max()
+    ]
+
+
 def _kept(values: Array, count: int) -> Array:
     """The share of each component, largest first, that the first `count` include.
 
@@ -83,34 +99,3 @@ def _kept(values: Array, count: int) -> Array:
     above = (values > edge) & ~tied
     share = min(1.0, (count - above.sum()) / max(1, tied.sum()))
     return (above + share * tied) * (values > floor)
-
-
-def lanczos_coefficients(
-    gram: Array, targets: Index, allowed: Mask, counts: Index
-) -> tuple[Array, Mask]:
-    """Coefficients (count, target, frame) of up to LANES targets, and which can be trusted."""
-    members = np.flatnonzero(allowed.any(axis=0))
-    used, lanes = len(members), len(targets)
-    size = -(-used // PANEL) * PANEL
-    most_steps = int(min(used + 6 + used // 8, 5 * counts[-1] + 60))
-    rows = [size, size * size // LANES + 1, (most_steps + 1) * size, 6 * (most_steps + 1)]
-    arena = native.aligned_empty(sum(rows) * LANES, np.float64).reshape(-1, LANES)
-    mask, panels, basis, work = np.split(arena, np.cumsum(rows[:-1]))
-    own = allowed[:, members].T
-    mask[:] = basis[:size] = 0
-    mask[:used, :lanes] = ratio(own, gram.diagonal()[members] @ own, 0)
-    basis[:used, :lanes] = gram[np.ix_(targets, members)].T * mask[:used, :lanes]
-    padded = np.append(members, np.zeros(size - used, np.int64))
-    out, trusted = np.zeros((len(counts), size, LANES)), np.zeros(LANES)
-    problem = gram, len(gram), padded, size, mask, _noise(len(gram)), counts, len(counts)
-    native.call("lanczos.coefficients", *problem, most_steps, panels, basis, work, out, trusted)
-    result = np.zeros((len(counts), *allowed.shape))
-    result[:, :, members] = out[:, :used, :lanes].transpose(0, 2, 1)
-    return result, trusted[:lanes] > 0
-
-
-@functools.lru_cache(maxsize=4)
-def _noise(frames: int) -> Array:
-    """Fixed, patternless start vectors. Importing numpy.random would cost more than using it."""
-    steps = np.arange(1, (frames + PANEL) * LANES + 1)
-    return (np.sin(steps * 12.9898) * 43758.5453) % 1 - 0.5
