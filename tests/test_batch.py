@@ -143,6 +143,11 @@ def test_the_whole_file_is_checked_before_any_work(cli, text, words):
     cli.refuses("run batch.yaml", "batch.yaml", *words)
 
 
+def test_a_legacy_code_page_is_not_guessed(cli):
+    Path("batch.yaml").write_bytes(KLIP.replace("name: a", "name: Вега").encode("cp1251"))
+    cli.refuses("run batch.yaml", "line 2", "UTF-8")
+
+
 WORDS = [
     "jobs",
     "name",

@@ -83,6 +83,9 @@ def test_fits_vectors(tmp_path, shape):
         ("1.5\nnan\n3.5\n", "line 2.*missing"),
         ("n,angle\n1,4.5\n2,\n3,5.5\n", "line 3.*missing"),
         ("n;angle\n1;1.234,5\n2;1.235,5\n", "line 2.*thousands"),
+        ("n,angle\n1,#DIV/0!\n2,4.5\n3,5.5\n", "line 2"),
+        ("n,angle\n1,about 3.5\n2,4.5\n3,5.5\n", "line 2"),
+        ("(3.5)\n4.5\n5.5\n", "line 1"),
         ("1.5\n2.5 7\n3.5\n", "line 2"),
     ],
 )

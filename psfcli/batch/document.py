@@ -32,6 +32,7 @@ class Section(dict[str, Any]):
 
 def read_document(path: Path) -> Any:
     text = read_text(path, limits.YAML_BYTES).replace("\ufeff", "")
+    text = re.sub(r"(?<=:)\xa0", " ", text)  # as pasted from a web page
     try:
         root = yaml.compose(text, yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:

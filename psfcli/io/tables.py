@@ -90,7 +90,9 @@ def read_table(source: str | Path) -> Table:
     name, wanted = split_column(str(source))
     path = Path(name)
     if not looks_like_fits(path):
-        columns, warnings = parse_table(read_text(path, limits.TABLE_BYTES), path)
+        columns, warnings = parse_table(
+            read_text(path, limits.TABLE_BYTES, only_numbers=True), path
+        )
         return Table(path, columns, wanted, tuple(warnings))
     if not (columns := fits_columns(FitsFile(path))):
         raise InputError(

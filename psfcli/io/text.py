@@ -25,7 +25,9 @@ _TYPOGRAPHY = str.maketrans(
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?°?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?\d{1,3}([., ']\d{3})+([.,]\d+)?", re.ASCII)
 _NO_VALUE = {"", "nan", "na", "n/a", "#n/a", "null", "none", "--", "-", "inf", "+inf", "-inf"}
-_COMMENT = re.compile(r"\s*(#(?!N/A)|%|!|//)")
+_SHEET_ERROR = r"N/A|(DIV/0|VALUE|REF|NUM|NULL)!|NAME\?"
+_COMMENT = re.compile(rf"\s*(#(?!{_SHEET_ERROR})|%|!|//)")
+_SPOILT = re.compile(rf"#({_SHEET_ERROR})|\d[.,．]\d|^\W*\d+\W*$")  # once a number, and no heading
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +40,11 @@ class Column:
     lines: tuple[int, ...] = ()
 
 
-def read_text(path: Path, most_bytes: int) -> str:
-    """A file's text, by its byte-order mark, else as UTF-8, else as Windows-1252."""
+def read_text(path: Path, most_bytes: int, only_numbers: bool = False) -> str:
+    """A file's text, by its byte-order mark, else as UTF-8.
+
+    If `only_numbers` matter, any code page will do: they all write those alike.
+    """
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: not a regular file; give the path of one")
@@ -53,7 +58,12 @@ def read_text(path: Path, most_bytes: int) -> str:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding)
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        if not only_numbers:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{path}, line {line}: not UTF-8 text. Save the file as UTF-8"
+            ) from None
         text = data.decode("cp1252", "replace") if encoding == "utf-8-sig" else "\0"
     if "\0" in text:
         raise InputError(f"{path}: not a text file. Save it as CSV or plain text")
@@ -65,7 +75,7 @@ def parse_table(text: str, path: Path) -> tuple[list[Column], list[str]]:
     lines = list(enumerate(text.translate(_TYPOGRAPHY).split("\n"), 1))
     comments = [(number, line) for number, line in lines if _COMMENT.match(line)]
     content = [
-        (number, re.sub(r"\s+#(?!N/A).*", "", line).strip(" "))
+        (number, re.sub(rf"\s+#(?!{_SHEET_ERROR}).*", "", line).strip(" "))
         for number, line in lines
         if not _COMMENT.match(line)
         and line.strip(' \t,;|"')
@@ -79,6 +89,10 @@ def parse_table(text: str, path: Path) -> tuple[list[Column], list[str]]:
         raise InputError(f"{path}: holds no numbers. Give a table with one value a row")
     numeric = common[0][0]
     first = next(i for i, (_, cells) in enumerate(rows) if patterns[i] and _fits(cells, numeric))
+    while first and all(
+        i < len(rows[first - 1][1]) and _SPOILT.search(rows[first - 1][1][i]) for i in numeric
+    ):
+        first -= 1
     if [cells[0] for _, cells in rows[first : first + 2]] == ["", "0"]:
         first += 1  # pandas names its columns 0, 1, ... and its index nothing
     body = rows[first:]
