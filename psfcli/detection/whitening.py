@@ -21,6 +21,7 @@ from psfcli.covariance.regions import sliding_products
 from psfcli.runtime.context import Context
 
 _VALUES_AT_ONCE = 1 << 20
+_NEIGHBOURS = 24  # frames whose left-out sets are solved together
 _SHRINKAGE_FACTOR = 0.5  # of the estimate that is best for the covariance itself, not its inverse
 _SHRINKAGE_RANGE = 1e-4, 0.999
 
@@ -52,6 +53,11 @@ def shrinkage_ridge(products: Array, frames: int, pixels: Array) -> Array:
     return np.where(trace > 0, share / (1 - share) * ratio(trace, pixels, 1), 1)
 
 
+def _flat(patches: Array, dtype: type = np.float64) -> Array:
+    """(node, y, x, 2, frame) as (node, pixel, frame)."""
+    return np.ascontiguousarray(patches, dtype).reshape(len(patches), -1, patches.shape[-1])
+
+
 class PatchFilter:
     """For square images with the star in the middle, at one block `side`.
 
@@ -59,112 +65,103 @@ class PatchFilter:
     """
 
     def __init__(self, usable: Mask, wanted: Mask, side: int, statistics: Statistics) -> None:
-        self._side, self._statistics, self._size = side, statistics, len(usable)
+        self._side, self._statistics = side, statistics
         self._nodes = -(-len(usable) // side) | 1
-        self._before = ((self._nodes + 2) * side - len(usable)) // 2
+        before = ((self._nodes + 2) * side - len(usable)) // 2
+        self._inside = slice(before, before + len(usable))
         distance = np.abs(np.arange(3 * side) - (3 * side - 1) / 2) / side
         self._middle = slice(int(np.argmax(distance < 1)), 3 * side - int(np.argmax(distance < 1)))
         self._window = np.outer(*[1 - distance[self._middle]] * 2)
-        within = np.arange(18 * side**2).reshape(2, 3 * side, 3 * side)
-        self._columns = within[:, self._middle, self._middle].ravel()
-        self._numbers = self._folded(
-            np.where(usable, np.arange(usable.size).reshape(usable.shape) + 1, 0)[None]
-        )
+        within = np.arange(18 * side**2).reshape(3 * side, 3 * side, 2)
+        self._columns = within[self._middle, self._middle].ravel()
+        numbers = np.where(usable, np.arange(usable.size).reshape(usable.shape) + 1, 0)
+        self._numbers = self._folded(numbers[None])
         self._stored_filters: dict[tuple[int, int], Array] = {}
-        self._jobs = []
         needed = self._folded(wanted[None])
-        for row in range(self._nodes // 2 + 1):
-            active = np.flatnonzero(
-                self._patches(needed, row)[..., self._middle, self._middle].any(axis=(1, 2, 3, 4))
-            )
-            self._jobs.append((row, active))
+        self._jobs = [
+            (row, np.flatnonzero(self._middles(needed, row).any(axis=(1, 2, 3, 4))))
+            for row in range(self._nodes // 2 + 1)
+        ]
 
     def _folded(self, images: Array) -> Array:
-        """(frame, 2, y, x): the lower half of the padded images, and of their mirror images."""
+        """(y, x, 2, frame): the lower half of the padded images, and of their mirror images."""
         length = (self._nodes + 2) * self._side
-        padded = np.pad(images, [(0, 0), *[(self._before, length - self._size - self._before)] * 2])
+        padded = np.zeros((length, length, len(images)), images.dtype)
+        padded[self._inside, self._inside] = np.moveaxis(images, 0, -1)
         half = (self._nodes // 2 + 3) * self._side
-        return np.stack([padded[:, :half], padded[:, ::-1, ::-1][:, :half]], axis=1)
+        return np.stack([padded[:half], padded[::-1, ::-1][:half]], axis=2)
 
     def _patches(self, folded: Array, row: int, width: int = 3) -> Array:
-        """A view (node, frame, 2, y, x) of a row's patches, `width` blocks wide."""
-        band = folded[:, :, row * self._side : (row + 3) * self._side]
-        return np.moveaxis(
-            sliding_window_view(band, width * self._side, axis=3)[:, :, :, :: self._side], 3, 0
-        )
+        """A view (node, y, x, 2, frame) of a row's patches, `width` blocks wide."""
+        band = folded[row * self._side : (row + 3) * self._side]
+        windows = sliding_window_view(band, width * self._side, axis=1, writeable=True)
+        return windows[:, :: self._side].transpose(1, 0, 4, 2, 3)
+
+    def _middles(self, folded: Array, row: int) -> Array:
+        return self._patches(folded, row)[:, self._middle, self._middle]
 
     def apply(self, frames: Array, context: Context) -> Array:
         """The whitened frames (frame, y, x)."""
         folded = self._folded(frames)
-        result, side = np.zeros_like(folded), self._side
+        result = np.zeros_like(folded)
+        together = _VALUES_AT_ONCE // (len(frames) * 18 * self._side**2)
 
         def one_row(job: tuple[int, Index]) -> None:
             row, active = job
-            band = result[:, :, row * side : (row + 3) * side][:, :, self._middle]
+            middles = self._middles(result, row)
             # The middle row of patches is its own mirror image, and would count twice.
-            window = self._window / (2 if row == self._nodes // 2 else 1)
+            window = self._window[:, :, None, None] / (2 if row == self._nodes // 2 else 1)
             with context.stage("whitening"):
-                for batch in pieces(len(active), _VALUES_AT_ONCE // (len(frames) * 18 * side**2)):
+                for batch in pieces(len(active), together):
                     whitened = self._whitened(folded, row, active[batch]).reshape(
-                        -1, len(frames), 2, *window.shape
+                        -1, *middles.shape[1:]
                     )
-                    for node, values in zip(active[batch], whitened * window):
-                        band[..., node * side + self._middle.start :][..., : len(window)] += values
+                    for node, values in zip(
+                        active[batch], (whitened * window).astype(result.dtype)
+                    ):
+                        middles[node] += values
 
         # Alternate rows do not overlap, so each set can be written side by side.
         context.pool.map(one_row, self._jobs[::2])
         context.pool.map(one_row, self._jobs[1::2])
-        whole = np.zeros((len(frames), *[result.shape[-1]] * 2), frames.dtype)
-        whole[:, : result.shape[2]] = result[:, 0]
-        whole[:, ::-1, ::-1][:, : result.shape[2]] += result[:, 1]
-        return whole[:, self._before :, self._before :][:, : self._size, : self._size]
+        whole = np.zeros((result.shape[1], result.shape[1], len(frames)), frames.dtype)
+        whole[: len(result)] = result[:, :, 0]
+        whole[::-1, ::-1][: len(result)] += result[:, :, 1]
+        return np.ascontiguousarray(np.moveaxis(whole[self._inside, self._inside], -1, 0))
 
     def _whitened(self, folded: Array, row: int, nodes: Index) -> Array:
-        """(node, frame, pixel of the middle)."""
-        statistics, count = self._statistics, len(folded)
-        patches = self._patches(folded, row)
-        numbers = self._patches(self._numbers, row)[nodes].reshape(len(nodes), -1)
+        """(node, pixel of the middle, frame)."""
+        statistics, used = self._statistics, self._statistics.library or slice(None)
+        numbers = _flat(self._patches(self._numbers, row)[nodes], np.intp)[:, :, 0]
         pixels = np.count_nonzero(numbers, axis=1)
-        if statistics.stored or (numbers.shape[1] < statistics.count and not statistics.allowed):
-            values = patches[nodes].reshape(len(nodes), count, -1).astype(np.float64)
-            if statistics.stored:
-                return np.array(
-                    [
-                        v @ self._stored_filter(row, node, n)
-                        for v, node, n in zip(values, nodes, numbers)
-                    ]
-                )
-            learnt = values[:, statistics.library or slice(None)]
-            return values @ self._pixel_filter(learnt.swapaxes(1, 2) @ learnt, pixels)
+        if statistics.stored:
+            values = _flat(self._patches(folded, row)[nodes], np.float32)
+            return np.array(
+                [self._stored_filter(row, *each).T @ v for v, *each in zip(values, nodes, numbers)]
+            )
+        if numbers.shape[1] < statistics.count and not statistics.allowed:
+            values = _flat(self._patches(folded, row)[nodes])
+            products = values[:, :, used] @ values[:, :, used].swapaxes(1, 2)
+            return self._pixel_filter(products, pixels).swapaxes(1, 2) @ values
 
-        strips = self._patches(folded, row, 1)[nodes[0] : nodes[-1] + 3]
-        products = sliding_products(strips.reshape(len(strips), count, -1).astype(np.float64), 3)[
-            nodes - nodes[0]
-        ]
-        middle = (
-            patches[..., self._middle, self._middle][nodes]
-            .reshape(len(nodes), count, -1)
-            .astype(np.float64)
-        )
-        used = statistics.library or slice(None)
+        strips = _flat(self._patches(folded, row, 1)[nodes[0] : nodes[-1] + 3])
+        products = sliding_products(strips.swapaxes(1, 2), 3)[nodes - nodes[0]]
+        middle = _flat(self._middles(folded, row)[nodes])
         ridge = shrinkage_ridge(products[:, used, used], statistics.count, pixels)[:, None, None]
         matrix = products[:, used, used] + ridge * np.eye(len(products[0, used]))
         if statistics.library:
-            return middle - products[:, :, used] @ np.linalg.solve(matrix, middle[:, used])
+            return middle - middle[:, :, used] @ np.linalg.solve(matrix, products[:, used])
         if statistics.allowed is None:
-            return ridge * np.linalg.inv(matrix) @ middle
+            return middle @ (ridge * np.linalg.inv(matrix))
         for number, node in enumerate(nodes):
             radius = self._side * np.hypot(row - self._nodes // 2, node - self._nodes // 2)
             allowed = statistics.allowed(float(radius))
-            weights = np.vstack(
-                [
-                    solve_subsets(matrix[number], allowed[s], products[number, s])
-                    for s in pieces(count, 24)
-                ]
-            )
-            middle[number] = (middle[number] - weights @ middle[number]) * allowed.any(
-                axis=1, keepdims=True
-            )
+            groups = pieces(len(allowed), _NEIGHBOURS)
+            weights = [
+                solve_subsets(matrix[number], allowed[g], products[number, g]) for g in groups
+            ]
+            middle[number] -= middle[number] @ np.vstack(weights).T
+            middle[number] *= allowed.any(axis=1)
         return middle
 
     def _pixel_filter(self, products: Array, pixels: Array) -> Array:

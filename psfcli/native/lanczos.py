@@ -143,7 +143,7 @@ def coefficients(
     put(coupling, 0, zero)
 
     steps = 0
-    while steps + 4 + steps // 10 < most_steps:
+    while steps + 5 + steps // 10 < most_steps:
         _extend(matrix, size, mask, basis, diagonal, coupling, steps)
         steps += 1
         due = steps >= largest + largest // 2 + 4 and steps % 2 == 0
@@ -172,6 +172,9 @@ def coefficients(
 
     # An eigenvector that g does not touch, or the twin of a repeated eigenvalue, stays outside
     # the basis and would shift the count. Restart from noise, and look for one above the cut.
+    # Rounding may have begun to draw one into the last few vectors, so those are given up.
+    extra = min(5 + steps // 10, most_steps - steps)
+    steps -= min(4, steps // 6)
     probe = advance(basis, steps * size * LANES)
     for i in range(size):
         put(probe, i, where(get(mask, i), get(noise, i), 0.0))
@@ -179,10 +182,9 @@ def coefficients(
     _orthogonalise(probe, basis, steps, size)
     _normalise(probe, size, 1e-8)
     put(coupling, steps, zero)
-    extra = min(4 + steps // 10, most_steps - steps)
     for step in range(steps, steps + extra):
         _extend(matrix, size, mask, basis, diagonal, coupling, step)
     start = steps * LANES
     missed = count_above(advance(diagonal, start), advance(coupling, start), extra, level)
     # Neighbours share their spectrum's structure, so one lane's miss condemns them all.
-    put(trusted, 0, good if total(missed * good) == 0 else zero)
+    put(trusted, 0, good if total(missed * (level > RESOLVED)) == 0 else zero)

@@ -57,7 +57,7 @@ def argument_types(function: Callable[..., Any]) -> tuple[Any, ...]:
         "vector": _VectorType(types.float64, LANES),
     }
     return tuple(
-        values.get(kind) or types.CPointer(getattr(types, kind))
+        values.get(kind) or numba.types.CPointer(getattr(types, kind))
         for kind in argument_kinds(function)
     )
 

@@ -169,7 +169,7 @@ class HotellingSettings(SearchSettings):
         None, _PIXELS, "Leave out of a frame's statistics those where a planet has moved less."
     )
     patch_radius: tuple[float, ...] = option(
-        (1.2, 3.0),
+        (1.4, 3.0),
         several(number("", 0.5, 20), "FWHM,..."),
         "Patch radii, whose filters are averaged.",
     )

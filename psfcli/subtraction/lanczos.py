@@ -30,7 +30,7 @@ class Lanczos:
         members = np.flatnonzero(allowed.any(axis=0))
         used, lanes, counts = len(members), len(targets), self.counts
         size = -(-used // PANEL) * PANEL
-        most_steps = int(min(used + 6 + used // 8, 5 * counts[-1] + 60))
+        most_steps = int(min(used + 8 + used // 8, 5 * counts[-1] + 60))
         rows = [size, (most_steps + 1) * size, 6 * (most_steps + 1)]
         arena = native.aligned_empty(sum(rows) * LANES, np.float64).reshape(-1, LANES)
         mask, basis, work = np.split(arena, np.cumsum(rows[:-1]))
@@ -69,7 +69,7 @@ def _bright_part(gram: Array, offered: Mask, count: int) -> Array:
 
     A rough Nyström approximation does: the split is exact whatever H is.
     """
-    width = min(count + 6, np.count_nonzero(offered))
+    width = min(count + 6, int(offered.sum()))
     start = _noise(len(gram) * width).reshape(-1, width) * offered[:, None]
     directions = np.linalg.qr(gram @ start * offered[:, None])[0]
     images = gram @ directions
