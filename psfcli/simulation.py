@@ -88,9 +88,7 @@ class Telescope:
             yield np.array(planes, np.float32)
 
     def _phases(self, rng: np.random.Generator) -> Iterator[Array]:
-        """Each exposure's snapshots (n, y, x) of the phase, cut from screens twice the pupil's
-        size.
-        """
+        """Each exposure's phase snapshots (n, y, x), from screens twice the pupil's size."""
         samples = len(self._across)
         fx, fy = np.meshgrid(*[np.fft.fftfreq(2 * samples, 1 / samples)] * 2)  # cycles per pupil
         along = fx * np.cos(_WIND_DIRECTION) + fy * np.sin(_WIND_DIRECTION)

@@ -143,6 +143,12 @@ def test_the_whole_file_is_checked_before_any_work(cli, text, words):
     cli.refuses("run batch.yaml", "batch.yaml", *words)
 
 
+def test_a_name_that_is_both_a_job_and_a_folder_is_refused(cli):
+    write_sequence("a/cube.fits")
+    batch(KLIP + "  - {name: b, command: loci, inputs: a}\n")
+    cli.refuses("run batch.yaml", "line 5", "./a")
+
+
 def test_a_legacy_code_page_is_not_guessed(cli):
     Path("batch.yaml").write_bytes(KLIP.replace("name: a", "name: Вега").encode("cp1251"))
     cli.refuses("run batch.yaml", "line 2", "UTF-8")
@@ -211,6 +217,8 @@ def test_failures_spare_the_rest_and_only_what_changed_is_redone(cli):
     Path("out/a.fits").write_bytes(b"damaged")
     assert run() == "skipped skipped done skipped"
     assert run(options="--force") == "done done done done"
+    Path("other.yaml").write_text(text.replace("loci", "klip"))
+    assert "other.yaml did not make it" in cli("run other.yaml", status=1).stderr
     shutil.rmtree("out/.psfcli")
     assert run(1) == "failed blocked failed failed"
     assert run(options="--overwrite") == "done done done done"

@@ -71,6 +71,11 @@ def test_refusals(cli):
     for name in ("a", "wild"):
         cli(f"cov {name}.fits {REGION} -o {name}.lib.fits")
     cli("cov --add a.lib.fits --add wild.lib.fits -o both.fits")
+    write_cube("repacked.fits", read("a.fits")[3:9])
+    write_cube("k.fits", read("b.fits"), FILTER="K")
+    fits.setval("a.lib.fits", "FILTER", value="H")
+    cli.refuses("cov repacked.fits --add a.lib.fits -o x.fits", "6 of the other frames", "twice")
+    cli.refuses("cov k.fits --add a.lib.fits -o x.fits", "FILTER = H", "have K")
     cli.refuses("cov renamed.fits --add a.lib.fits -o x.fits", "counted twice")
     cli.refuses("cov --add both.fits --add a.lib.fits -o x.fits", "counted twice")
     cli.refuses("cov b.fits --outer 5 --add a.lib.fits -o x.fits", "region", "--outer")

@@ -218,6 +218,10 @@ def test_constant_variables_and_tiny_remainders_are_no_fault(rows):
     assert_moments(Moments.of(rows).remove(rows[2:]), rows[:2], 1e-12)
     assert_allclose(Moments.of(rows).remove(rows[1:]).mean, rows[0], atol=1e-12)
     assert Moments.of(rows).remove(rows).count == 0
+    rows[10:, 2] = 0
+    assert_moments(Moments.of(rows).remove(rows[:10]), rows[10:], 1e-12)
+    with pytest.raises(DowndateError, match="not the set"):
+        Moments.of(rows[:5]).remove(rows[5:10])
 
 
 @pytest.mark.parametrize("kind", FROM_SCRATCH)

@@ -116,7 +116,7 @@ def test_transmission_and_star_flux_scale_the_limits(cli):
     assert_allclose(curve("masked.csv")["contrast"], 2 * curve("plain.csv")["contrast"], rtol=1e-6)
     assert_allclose(curve("star.csv")["contrast"], curve("plain.csv")["contrast"] / 1000, rtol=1e-6)
     cli("run masked.csv.yaml --output-dir again")
-    assert_array_equal(curve("again/contrast.csv")["contrast"], curve("masked.csv")["contrast"])
+    assert_array_equal(curve("again/masked.csv")["contrast"], curve("masked.csv")["contrast"])
     write_sequence(seed=1)
     cli.refuses("contrast out.fits --psf psf.fits -o late.csv", "cube.fits has changed")
 
@@ -168,6 +168,7 @@ PSFS = {
     "plain": spot((21, 21), 10, 10),
     "one plane": spot((21, 21), 10, 10)[None],
     "several": np.array([0.5, 1, 1.5])[:, None, None] * spot((21, 21), 10, 10),
+    "drifting": np.array([spot((31, 31), 15 + shift, 15) for shift in (-5, 0, 4)]),
     "even": spot((20, 20), 9.5, 9.5),
     "off centre": spot((24, 27), 15.2, 10.7),
 }
@@ -215,3 +216,16 @@ def test_injection_per_wavelength_leaves_the_library_and_needs_no_side_files(cli
     cli("klip out.fits -o alone.fits")
     cli(f"klip out.fits {reading} --psf psf.fits -o told.fits")
     assert mismatch(read("alone.fits"), read("told.fits")) == 0
+
+
+def test_reading_options_that_inject_applied_are_not_applied_again(cli):
+    _, angles = write_sequence(flux=0)
+    write_psf()
+    np.savetxt("stars.txt", 20 + np.random.default_rng(0).uniform(-0.1, 0.1, (20, 2)))
+    reading = "--psf psf.fits --negate-angles --angle-offset 30 --centers stars.txt"
+    cli(f"inject cube.fits {reading} --at 12 100 500 -o in.fits")
+    assert "shifted" not in cli(f"klip in.fits {reading} -k 5 --movement 4 -o out.fits").stderr
+    assert_allclose(read("out.fits", "FRAMES")["ANGLE"], 30 - angles)
+    cli("detect out.fits -o found.fits")
+    best = read("found.fits", "CANDIDATES")[0]
+    assert (best["SEP"], best["PA"]) == (pytest.approx(12, abs=0.3), pytest.approx(100, abs=1))

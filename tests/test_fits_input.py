@@ -287,3 +287,47 @@ def test_wavelengths_are_never_assumed_or_stretched(cli):
     np.savetxt("scal.txt", [1.2, 1.2 / 1.1, 1])
     cli.refuses("klip cube.fits --wavelengths scal.txt -o out.fits", "--scale-factors")
     assert_allclose(load("cube.fits", scale_factors="scal.txt").wavelengths, [1, 1.1, 1.2])
+
+
+def test_angles_follow_file_names_where_a_table_has_them(cli):
+    for number in (1, 2, 10):
+        write_cube(f"night/f{number}.fits", CUBE[0] + number)
+    Path("log.csv").write_text(
+        "file,parang\nraw/f10.fits,100\nf7.fits,70\nf1.fits,10\nf2.fits,20\n"
+    )
+    Path("bare.txt").write_text("10\n20\n100\n")
+    by_letter = "night/f1.fits night/f10.fits night/f2.fits"
+    assert info(cli, "night --angles log.csv")["angles"] == [10, 20, 100]
+    assert info(cli, f"{by_letter} --angles log.csv")["angles"] == [10, 100, 20]
+    assert "order f1.fits, f10.fits, f2.fits" in cli(f"info {by_letter} --angles bare.txt").stderr
+    write_cube("night/f3.fits", CUBE[0])
+    cli.refuses("info night --angles log.csv", "no row for f3.fits")
+    cli.refuses("info night --angles bare.txt", "3 angles for 4 frames", "1 in f10.fits")
+    Path("bare.txt").write_text("10\n20\n-9999\n100\n")
+    cli.refuses("info night --angles bare.txt", "-9999", "frame 2")
+
+
+def test_each_cube_may_have_its_own_angle_file(cli):
+    for number in (1, 2):
+        write_cube(f"night/cube_{number}.fits", CUBE[number:])
+        write_cube(f"night/angles_{number}.fits", ANGLES[number:])
+    write_cube("night/cube_err.fits", CUBE)
+    write_cube("night/ref_angles.fits", ANGLES)
+    assert info(cli, "night")["angles"] == [*ANGLES[1:], *ANGLES[2:]]
+
+
+@pytest.mark.parametrize("heading", ["y,x", "ycen,xcen", "star_y,star_x", "row,col"])
+def test_centres_go_by_their_columns_names(cli, heading):
+    write_cube("cube.fits", CUBE, ANGLES)
+    Path("stars.csv").write_text(heading + "\n6.5,9.5" * 6)
+    assert info(cli, "cube.fits --centers stars.csv")["center"] == [9.5, 6.5]
+    Path("stars.csv").write_text("a,b" + "\n6.5,9.5" * 6)
+    cli.refuses("info cube.fits --centers stars.csv", "which column is x")
+
+
+def test_mixed_scales_are_refused_and_mixed_exposure_times_pointed_out(cli):
+    write_cube("night/1.fits", CUBE, ANGLES, PIXSCALE=10, EXPTIME=1)
+    write_cube("night/2.fits", CUBE, ANGLES, PIXSCALE=10, EXPTIME=10)
+    assert "1 to 10 s" in cli("info night").stderr
+    fits.setval("night/2.fits", "PIXSCALE", value=40)
+    cli.refuses("info night", "10 and 40 mas")

@@ -207,3 +207,22 @@ def test_a_gaussian_template_needs_only_the_fwhm_and_units_do_not_matter(cli):
     for name, unit in (("cube", 1), ("faint", 2.0**-70)):
         cli(f"hotelling {name}.fits --fwhm 4 -o out.fits --overwrite")
         assert_found(read("out.fits", "CANDIDATES")[0], 12, 40, 3 * unit, (20, 20))
+
+
+@pytest.mark.parametrize("fill", [np.nan, 0, 6e4])
+def test_masked_saturated_and_padded_areas_hold_no_candidates(cli, fill):
+    cube = speckles(24, 61) + 2 * planet((61, 61), ANGLES, 18, 40)
+    core = np.hypot(*(np.indices((61, 61)) - 30)) < 10
+    cube[:, core] = cube[:, :, :6] = fill
+    found = search(cli, cube)
+    assert_found(found[0], 18, 40, 2)
+    assert (found["SNR"][1:] < 5).all() and np.isnan(read("out.fits")[24:37, 24:37]).all()
+
+
+def test_a_librarys_background_costs_no_depth(cli):
+    errors = []
+    for background in (0, 300):
+        write_cube("library.fits", speckles(20, seed=1) + background)
+        search(cli, speckles(5), "--reference library.fits", np.zeros(5))
+        errors.append(np.nanmedian(read("out.fits", "FLUX_ERR")))
+    assert errors[1] == pytest.approx(errors[0], rel=0.01)

@@ -369,3 +369,17 @@ def test_help_lists_every_setting_without_importing_numpy(cli):
         )
     code = "import sys, psfcli.cli; print({'numpy', 'rich', 'yaml', 'astropy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+@pytest.mark.parametrize("command", ["klip -k 6", "loci --tolerance 0"])
+def test_a_dark_or_duplicated_frame_cannot_take_all_the_weight(cli, command):
+    cube, angles = write_sequence(frames=40)
+    cube[5], cube[-1] = np.random.default_rng(0).normal(0, 0.003, (41, 41)), cube[0]
+    write_cube("cube.fits", cube, angles)
+    message = cli(
+        f"{command} cube.fits --fwhm 4 --movement 4 --combine weighted -o out.fits"
+    ).stderr
+    assert "weights were capped" in message and "spoil the rest: 5" in message
+    assert np.nanmax(read("out.fits")) > 3 and brightest("out.fits") == pytest.approx(
+        (12, 40), abs=1
+    )

@@ -30,6 +30,7 @@ SAVED = {
     "quoted commas": '"n","angle"\n"7","-12,5"\n"8","3,25"\n"9","40"\n',
     "tabs": "file name\tPA\na 1\t-12,5\nb 2\t3,25\nc 3\t40\n",
     "units row": "mjd,angle\n-,deg\n5.1,-12.5\n5.2,3.25\n5.3,40\n",
+    "radians row": "time,angle\ns,rad\n" + "\n".join(f"5.5,{a}" for a in np.radians(ANGLES)),
     "typeset": "angle\r−12.5°\r+3.25\xa0\r4.0D1\r",
     "radians": "angle_rad\n" + "\n".join(map(str, np.radians(ANGLES))),
 }

@@ -18,9 +18,7 @@ GOOD = ("done", "skipped")
 
 @dataclass(frozen=True)
 class Result:
-    """`state` is done, skipped (nothing has changed), failed, or blocked by a failed job that
-    it needs.
-    """
+    """`state` is done, skipped (unchanged), failed, or blocked by a job that it needs."""
 
     name: str
     state: str
@@ -67,7 +65,7 @@ def run_jobs(
 
 
 def _run_job(job: Job, policy: Policy, loader: Loader, progress: Progress | None) -> Result:
-    record = Record(job.settings)
+    record = Record(job.settings, job.batch)
     with record.locked():
         if notes := record.current():
             if notes["run"] == policy.run:
@@ -76,7 +74,8 @@ def _run_job(job: Job, policy: Policy, loader: Loader, progress: Progress | None
                 return Result(job.name, "skipped", note="unchanged")
         if not job.settings.overwrite and (foreign := record.foreign()):
             raise InputError(
-                f"{foreign[0]}: already exists, and no batch made it. Give --overwrite to "
+                f"{foreign[0]}: already exists, and {job.batch} did not make it. Give "
+                "--overwrite to "
                 "replace it"
             )
         start = time.perf_counter()

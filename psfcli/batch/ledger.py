@@ -19,11 +19,10 @@ from psfcli.version import __version__
 
 
 class Record:
-    """A job claims its outputs before it starts, so that a later run may replace whatever it
-    left.
-    """
+    """A job claims its outputs first, so that a later run may replace whatever it left."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, batch: str) -> None:
+        self._batch = batch
         self._settings, self._outputs = settings, outputs(settings)
         name = hashlib.sha256(os.fsencode(self._outputs[0].name)).hexdigest()[:24]
         self._path = self._outputs[0].parent / ".psfcli" / f"{name}.json"
@@ -61,12 +60,11 @@ class Record:
         return None if changes_since(self._settings, inputs) else stored
 
     def foreign(self) -> list[Path]:
-        """Outputs that exist, but that no batch made."""
-        return [
-            p
-            for p in self._outputs
-            if os.path.lexists(p) and self._name(p) not in self._stored.get("claimed", ())
-        ]
+        """Outputs that exist, but that no batch file of this name made."""
+        claimed = (
+            self._stored.get("claimed", ()) if self._stored.get("batch") == self._batch else ()
+        )
+        return [p for p in self._outputs if os.path.lexists(p) and self._name(p) not in claimed]
 
     def _name(self, path: Path) -> str:
         return os.path.relpath(path, self._outputs[0].parent)
@@ -74,7 +72,9 @@ class Record:
     def _write(self, **more: Any) -> None:
         claimed = sorted({*self._stored.get("claimed", ()), *map(self._name, self._outputs)})
         with whole_file(self._path, overwrite=True) as stream:
-            stream.write(json.dumps({"claimed": claimed, **more}, default=str).encode())
+            stream.write(
+                json.dumps({"batch": self._batch, "claimed": claimed, **more}, default=str).encode()
+            )
 
     def claim(self) -> None:
         self._write()

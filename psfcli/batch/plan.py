@@ -27,13 +27,14 @@ _ALL_OPTIONS = {key: kind for kind in COMMANDS.values() for key in kind.options(
 class Job:
     """`needs` names the earlier jobs whose products this one reads.
 
-    A sweep's jobs share a `family`.
+    A sweep's jobs share a `family`; `batch` is the name of their file.
     """
 
     name: str
     settings: Settings
     needs: tuple[str, ...]
     family: int
+    batch: str
 
 
 @dataclass(frozen=True)
@@ -177,9 +178,7 @@ class _Planner:
     def _targets(
         self, entry: Section, kind: type[Settings], values: dict[str, Any]
     ) -> list[tuple[str, dict[str, Any]]]:
-        """One for each match of `for_each`, or for each product of the sweep that `product`
-        names.
-        """
+        """One for each match of `for_each`, or each product of the sweep in `product`."""
         key = "product" if issubclass(kind, ProductSettings) else "inputs"
         if "for_each" in entry:
             if key in entry or key not in kind.options():
@@ -244,7 +243,7 @@ class _Planner:
         for key, option in kind.options().items():
             if option.kind.path and not option.local and values.get(key):
                 texts = values[key] if option.kind.repeated else [values[key]]
-                paths = [path for text in texts for path in self._sources(text, name, needs)]
+                paths = [path for text in texts for path in self._sources(entry, text, name, needs)]
                 values[key] = paths if option.kind.repeated or len(paths) > 1 else paths[0]
         try:
             settings = prepared(
@@ -271,7 +270,9 @@ class _Planner:
                     "reads. Put this job first, or rename it",
                 )
             self._writers[path] = f"written by job {name}"
-        job = self._jobs[name] = Job(name, settings, tuple(dict.fromkeys(needs)), family)
+        job = self._jobs[name] = Job(
+            name, settings, tuple(dict.fromkeys(needs)), family, self._top.path.name
+        )
         for alias in (
             name,
             written[0],
@@ -280,12 +281,16 @@ class _Planner:
             self._products[str(alias)] = [job]
         return job
 
-    def _sources(self, text: str, reader: str, needs: list[str]) -> list[str]:
+    def _sources(self, entry: Section, text: str, reader: str, needs: list[str]) -> list[str]:
         """The path or paths that a value stands for, which may be earlier jobs' products."""
         path = self._path(text)
-        earlier = self._products.get(str(path)) or (
-            [] if os.path.exists(path) else self._products.get(text)
-        )
+        earlier = self._products.get(str(path)) or self._products.get(text)
+        if earlier and str(path) not in self._products and os.path.exists(path):
+            raise entry.fault(
+                None,
+                f"{text!r} is both an earlier job and a path. Write ./{text} for the path, or "
+                "rename the job",
+            )
         if not earlier:
             self._readers.setdefault(path, reader)
             return [text]

@@ -14,7 +14,7 @@ from psfcli.bench.report import Report
 from psfcli.detection.calibration import GOLDEN_ANGLE
 from psfcli.detection.hotelling import search
 from psfcli.detection.injection import inject, make_stamps
-from psfcli.detection.observer import Model
+from psfcli.detection.model import Model
 from psfcli.errors import InputError
 from psfcli.observation import Observation
 from psfcli.pipeline.reduction import reduce_resolved, reference_rule

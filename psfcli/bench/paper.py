@@ -1,6 +1,4 @@
-"""The paper's timing and error figures: N subsets of N samples, each lacking one neighbouring
-pair.
-"""
+"""The paper's figures: N subsets of N samples, each lacking one neighbouring pair."""
 
 from functools import partial
 
@@ -30,9 +28,7 @@ def from_scratch(samples: Array) -> Array:
 
 
 def by_update(samples: Array) -> Array:
-    """Each pair is taken from the whole set's moments, so errors do not build up from one to
-    the next.
-    """
+    """Each pair is taken from the whole set's moments, so errors do not build up."""
     ring, whole = np.vstack([samples, samples[:1]]), Moments.of(samples)
     covariances = np.empty((len(samples), PIXELS, PIXELS))
     for first in range(len(samples)):

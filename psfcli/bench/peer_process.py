@@ -17,9 +17,7 @@ from psfcli.arrays import Array, finite_mean
 def with_pyklip(
     cube: Array, angles: Array, wavelengths: Array, task: dict[str, Any]
 ) -> tuple[Array, Array]:
-    """Images (count, y, x) and residuals (count, plane, y, x) of a cube (time, wavelength, y,
-    x).
-    """
+    """Images (count, y, x) and residuals (count, plane, y, x) of a 4-D cube."""
     from pyklip.parallelized import klip_parallelized, rotate_imgs
 
     exposures, channels, ny, nx = cube.shape

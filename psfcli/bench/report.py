@@ -95,9 +95,7 @@ def slope(x: Sequence[float], y: Sequence[float]) -> float:
 
 
 def disagreement(ours: Array, theirs: Array) -> float:
-    """The largest difference over the RMS, where both are finite, for the worst of the first
-    axis.
-    """
+    """The largest difference over the RMS, where both are finite; the worst along axis 0."""
     worst = []
     for first, second in zip(ours, theirs):
         both = np.isfinite(first) & np.isfinite(second)

@@ -55,6 +55,11 @@ def run(
                 outcome = replay(Path(source), allow_changed, progress, **given)
             show_outcome(outcome, time.perf_counter() - start)
             return
+        if Path(f"{source}.yaml").is_file() and source.endswith(".csv"):
+            raise InputError(
+                f"{source} is repeated from its provenance: psfcli run {source}.yaml "
+                "--output-dir DIR"
+            )
         if given.keys() & {"output", "plot"} or allow_changed:
             raise InputError(
                 "-o, --plot and --allow-changed are for repeating a product. A batch takes "

@@ -33,7 +33,7 @@ def info(as_json: bool, **values: Any) -> None:
 
 def _show(found: dict[str, Any]) -> None:
     def span(values: list[float] | None, unit: str) -> str | None:
-        return (values and f"{values[0]:.5g} to {values[-1]:.5g}{unit}") or None
+        return f"first {values[0]:.5g}{unit}, last {values[-1]:.5g}{unit}" if values else None
 
     values = {
         "instrument": found["instrument"],

@@ -14,9 +14,7 @@ _DEPENDENT = 1e-10  # what earlier variables leave unexplained, relative to its 
 
 @dataclass(frozen=True, eq=False)
 class LDL:
-    """`lower` is L, triangular with a unit diagonal; `diagonal` is D, zero for each missing
-    rank.
-    """
+    """`lower` is L, with a unit diagonal; `diagonal` is D, zero for each missing rank."""
 
     count: int
     mean: Array
@@ -46,9 +44,7 @@ class LDL:
         return bool((self.diagonal > 0).all())
 
     def add(self, sample: ArrayLike) -> "LDL":
-        """With one more sample, in O(p²): L' = L M, where M (D'/α) Mᵀ = D + (β/α) z zᵀ, z =
-        L⁻¹v.
-        """
+        """With one more sample, in O(p²): L' = L M, with M (D'/α) Mᵀ = D + (β/α) z zᵀ."""
         x, k = as_sample(sample, len(self.mean)), self.count + 1
         rest, lower = x - self.mean, self.lower.copy()
         mean = self.mean + rest / k

@@ -99,9 +99,7 @@ class Moments:
         return self.union(Moments.of(as_samples(samples, self.size)))
 
     def union(self, *others: "Moments") -> "Moments":
-        """Of this set and others that share no sample with it: Σ scatterᵢ + nᵢ (μᵢ - μ)(μᵢ -
-        μ)ᵀ.
-        """
+        """With disjoint sets: the scatter is Σ scatterᵢ + nᵢ (μᵢ - μ)(μᵢ - μ)ᵀ."""
         for other in others:
             self._check_size(other)
         parts = [part for part in (self, *others) if part.count] or [self]
@@ -136,8 +134,19 @@ class Moments:
         count = self.count - part.count
         if count < 0:
             raise DowndateError(f"cannot remove {part.count} samples from {self.count}")
-        if count == 0 or part.count == 0:
-            return self if count else Moments.empty(self.size)
+        if part.count == 0:
+            return self
+        if count == 0:
+            slack = PRECISION * (
+                np.abs(self.scatter.diagonal()) + EPSILON * self.count * self.mean**2
+            )
+            apart = (
+                np.abs((self.scatter - part.scatter).diagonal())
+                + self.count * (self.mean - part.mean) ** 2
+            )
+            if (apart > slack + 16 * (self.rounding + part.rounding)).any():
+                raise DowndateError("what was removed was not the set")
+            return Moments.empty(self.size)
         step, weight = part.mean - self.mean, part.count * self.count / count
         scatter = self.scatter - part.scatter - weight * (step[:, None] * step)
         rounding = self.rounding + part.rounding + _rounding(weight * step, self.mean, self.scatter)
@@ -212,6 +221,10 @@ class Moments:
             return None
         # A lone sample has no spread to compare with, and the data's own last digits are no loss.
         scale = spread if self.count > 1 else self.mean**2
+        # Nor is it a loss if a variable ends up constant, within an error that no other would
+        # notice.
+        if (vanished := np.abs(scale) <= 16 * self.rounding).any() and not vanished.all():
+            scale = np.where(vanished, PRECISION * np.median(np.abs(scale[~vanished])), scale)
         allowed = PRECISION * np.abs(scale) + self.count * (64 * EPSILON * self.mean) ** 2
         if (self.rounding > allowed).any():
             return "the removal cancels away the precision of what remains"

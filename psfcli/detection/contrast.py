@@ -1,6 +1,4 @@
-"""Detection limits: the noise at each radius, over what a planet near the limit leaves in the
-image.
-"""
+"""Detection limits: the noise at each radius, over the throughput of injected planets."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -47,9 +45,7 @@ class Limits:
 def measure_limits(
     experiment: Experiment, radii: Array, sigma: float, branches: int, context: Context
 ) -> Limits:
-    """Throughput depends on a planet's flux, so a first round finds the limit and a second
-    injects at it.
-    """
+    """Throughput depends on flux, so one round finds the limit and a second injects at it."""
     noise, freedom = experiment.noise(radii)
     threshold = np.where(freedom > 0, student_threshold(sigma, np.maximum(freedom, 1)), np.nan)
     patterns = [

@@ -5,16 +5,15 @@ biases its flux. Clear peaks are therefore taken out of the frames, with the flu
 leave the statistic level. The maps are made from what remains, and each source is put back in.
 """
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy import ndimage
 
 from psfcli.arrays import Array, ratio
 from psfcli.detection.calibration import probe_patterns, ring_freedom, ring_spread, smooth_response
-from psfcli.detection.observer import Model, Observer, Source
+from psfcli.detection.fitting import FIRST_RESPONSE, Fit, Map
+from psfcli.detection.model import Model, Source
+from psfcli.detection.observer import Observer
 from psfcli.detection.peaks import candidate_columns, climb, find_peaks
 from psfcli.detection.samples import gather_samples, grid_for
 from psfcli.errors import InputError
@@ -31,9 +30,7 @@ _MOST_SOURCES = 20
 _MOST_PASSES = 24
 _SETTLED = 0.3  # a fit is done when its steps are this share of its errors
 _PROBE_PASSES = 4
-_FIRST_RESPONSE = 0.1  # a guess; the probes are linear over decades round it
-_SHARPER = 1.5  # a first guess of how much more the map answers to a shift than a Gaussian would
-_LEAST_COVERAGE = 0.02  # of the ring's typical weight, for a position to be reported
+_LEAST_COVERAGE = 0.25  # of the frames, for a position to be reported
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,83 +46,6 @@ class Search:
     flux_error: Array
     candidates: dict[str, Array]
     residuals: Array | None
-
-
-class _Map:
-    """An image that can be read between pixels.
-
-    Missing ones take their nearest neighbour's value.
-    """
-
-    def __init__(self, image: Array) -> None:
-        self.image = image
-
-    @functools.cached_property
-    def _filled(self) -> Array:
-        missing = np.isnan(self.image)
-        if missing.all():
-            return np.zeros(missing.shape)
-        return self.image[
-            tuple(
-                ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
-            )
-        ]
-
-    def at(self, x: ArrayLike, y: ArrayLike, order: int = 3) -> Array:
-        return ndimage.map_coordinates(
-            self._filled, np.atleast_1d(y, x), order=order, mode="nearest"
-        )
-
-    def known(self, x: ArrayLike, y: ArrayLike) -> Array:
-        return ndimage.map_coordinates(np.isfinite(self.image), np.atleast_1d(y, x), order=0)
-
-
-class _Fit:
-    """A source being fitted, in image pixels, by secant steps on the three numbers of its `state`.
-
-    They are what the map still shows of its flux, and of its flux times its shift along the radius
-    and across it. Each has a slope of its own, since rotation makes a peak sharper across.
-    """
-
-    def __init__(
-        self, x: float, y: float, center: tuple[float, float], response: _Map, curvature: float
-    ) -> None:
-        self.x, self.y, self.flux = x, y, 0.0
-        angle = np.arctan2(y - center[1], x - center[0])
-        self._axes = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-        self._width = curvature**-0.5
-        self.restart(response)
-
-    def restart(self, response: _Map) -> None:
-        slope = response.at(self.x, self.y)[0] or _FIRST_RESPONSE
-        self._slopes = slope * np.array([1, _SHARPER, 2 * _SHARPER])
-        self._last: tuple[Array, Array] | None = None
-
-    def state(self, raw: _Map, noise: _Map) -> tuple[Array, float]:
-        """The map's level and two gradients (times the peak's width), and the noise of each."""
-        x, y = np.vstack([[0, 0], self._axes / 2, -self._axes / 2]).T
-        around = raw.at(self.x + x, self.y + y)
-        state = np.append(around[0], (around[1:3] - around[3:]) * self._width)
-        return state, noise.at(self.x, self.y, order=0)[0] or np.inf
-
-    def improve(self, state: Array, sigma: float, region: Array) -> None:
-        if self._last is not None:
-            before, step = self._last
-            # Only a step that did a fair part of the work says anything about its own slope.
-            telling = np.abs(before) > 0.3 * max(np.abs(before).max(), sigma)
-            measured = np.divide(
-                before - state, step, out=self._slopes.copy(), where=telling & (step != 0)
-            )
-            self._slopes = np.clip(measured, self._slopes / 3, self._slopes * 3)
-            self._slopes[1:] = np.clip(self._slopes[1:], self._slopes[0] / 2, self._slopes[0] * 12)
-        step = state / self._slopes
-        step[0] = max(step[0], -self.flux / 2) if self.flux else step[0]
-        self.flux += step[0]
-        step[1:] = np.clip(step[1:], -0.3 * abs(self.flux), 0.3 * abs(self.flux))
-        x, y = (self.x, self.y) + step[1:] @ self._axes * self._width / (self.flux or 1)
-        if ndimage.map_coordinates(region, [[y], [x]], order=0)[0]:
-            self.x, self.y = x, y
-        self._last = state, step
 
 
 def search(
@@ -148,12 +68,13 @@ def search(
         4.0 * _COPIES * size, "the Hotelling search", "Lower --outer, bin the frames"
     )
     with context.stage("gathering"):
-        samples = gather_samples(observation, modes, inner, reach)
+        samples = gather_samples(observation, modes, inner, reach, context)
     distance = observation.field.radii()
     region = (distance >= inner) & (distance < outer)
     if not region.any() or not samples.known.any():
         raise InputError(
-            f"no data lie between --inner {inner:g} and --outer {outer:g}. Change those or --center"
+            f"no data that vary lie between --inner {inner:g} and --outer {outer:g}. Change "
+            "those or --center"
         )
     observer = Observer(samples, model, observation.field.offsets(np.flatnonzero(region)), context)
     return _Searcher(observer, region, radii, context).run(threshold, with_residuals)
@@ -168,7 +89,13 @@ class _Searcher:
         self._radii = self._field.radii()[region]
         self._fwhm = observer.model.fwhm * float(observer.samples.observation.stretch.mean())
         self._curvature = observer.curvature()
-        self._fits: list[_Fit] = []
+        self._covered = observer.coverage() >= _LEAST_COVERAGE
+        if lost := np.count_nonzero(~self._covered):
+            context.warn(
+                f"{lost} pixels of the maps have data in under {_LEAST_COVERAGE:.0%} of the "
+                "frames, and are NaN"
+            )
+        self._fits: list[Fit] = []
 
     def _image(self, values: Array) -> Array:
         image = np.full(self._field.shape, np.nan)
@@ -181,14 +108,12 @@ class _Searcher:
             for fit in self._fits
         ]
 
-    def _maps(self, residuals: Array | None = None, plain: bool = False) -> tuple[_Map, _Map]:
+    def _maps(self, residuals: Array | None = None, plain: bool = False) -> tuple[Map, Map]:
         """The statistic b/a with the fitted sources taken out, and its noise."""
         b, a = self._observer.measure(self._removed(), residuals, plain)
-        rings = self._radii.astype(int)
-        typical = ratio(np.bincount(rings, a), np.bincount(rings), 0)[rings]
-        a = np.where(a > _LEAST_COVERAGE * typical, a, 0)
+        a *= self._covered
         spread = ring_spread(ratio(b, np.sqrt(a)), self._radii, self._fwhm)
-        return _Map(self._image(ratio(b, a))), _Map(self._image(ratio(spread, np.sqrt(a))))
+        return Map(self._image(ratio(b, a))), Map(self._image(ratio(spread, np.sqrt(a))))
 
     def run(self, threshold: float, with_residuals: bool) -> Search:
         samples, context = self._observer.samples, self._context
@@ -198,8 +123,8 @@ class _Searcher:
         )
         self._remove_glaring()
         raw, noise = self._maps(left)
-        rough = self._response(raw, _Map(noise.image / _FIRST_RESPONSE), 1)
-        passes, slopes = 1, _Map(rough)
+        rough = self._response(raw, Map(noise.image / FIRST_RESPONSE), 1)
+        passes, slopes = 1, Map(rough)
         for fit in self._fits:
             fit.restart(slopes)
         while self._step(raw, noise, slopes, _CLEAR):
@@ -212,7 +137,7 @@ class _Searcher:
                 )
                 break
         advance(_MOST_PASSES - passes + 1)
-        response = self._response(raw, _Map(noise.image / rough), _PROBE_PASSES)
+        response = self._response(raw, Map(noise.image / rough), _PROBE_PASSES)
         advance(_PROBE_PASSES)
 
         flux, error = raw.image / response, noise.image / response
@@ -238,12 +163,12 @@ class _Searcher:
 
     def _remove_glaring(self) -> None:
         """Fit what shows without whitening. So bright a source saturates the full statistic."""
-        slopes = _Map(self._image(np.full(len(self._radii), _PLAIN_RESPONSE)))
+        slopes = Map(self._image(np.full(len(self._radii), _PLAIN_RESPONSE)))
         for _ in range(_PLAIN_PASSES):
             if not self._step(*self._maps(plain=True), slopes, _GLARING):
                 break
 
-    def _step(self, raw: _Map, noise: _Map, response: _Map, threshold: float) -> bool:
+    def _step(self, raw: Map, noise: Map, response: Map, threshold: float) -> bool:
         """Improve each fit by a secant step, and adopt new peaks.
 
         False if nothing was left to do.
@@ -263,7 +188,7 @@ class _Searcher:
             return False
         for x, y in fresh:
             self._fits.append(
-                _Fit(*climb(snr, x, y, 1), self._field.center, response, self._curvature)
+                Fit(*climb(snr, x, y, 1), self._field.center, response, self._curvature)
             )
         for fit in self._fits:
             fit.improve(*fit.state(raw, noise), self._region)
@@ -273,10 +198,8 @@ class _Searcher:
         ]
         return True
 
-    def _response(self, raw: _Map, amplitude: _Map, passes: int) -> Array:
-        """The share of a faint planet's flux that b/a shows, as an image, from probes of that
-        `amplitude`.
-        """
+    def _response(self, raw: Map, amplitude: Map, passes: int) -> Array:
+        """An image of the share of a planet's flux that b/a shows, from faint probes."""
         probed, shares = [], []
         for separations, angles in probe_patterns(*self._limits, self._fwhm, passes):
             x, y = self._field.sky_pixel(separations, angles)
@@ -284,7 +207,7 @@ class _Searcher:
             probes = [Source(*probe) for probe in zip(*sky_offset(separations, angles), fluxes)]
             b, a = self._observer.measure(self._removed() + probes)
             probed.append(separations)
-            shares.append(ratio(_Map(self._image(ratio(b, a)) - raw.image).at(x, y), fluxes, 0))
+            shares.append(ratio(Map(self._image(ratio(b, a)) - raw.image).at(x, y), fluxes, 0))
         response = smooth_response(
             self._radii, np.concatenate(probed), np.concatenate(shares), self._fwhm
         )
@@ -302,7 +225,7 @@ class _Searcher:
             ]
             places.append(own[0] if own else climb(snr, x, y, 0.7))
         x, y = np.reshape(list(dict.fromkeys(places)), (-1, 2)).T
-        strength, errors = _Map(flux).at(x, y), _Map(error).at(x, y, order=1)
+        strength, errors = Map(flux).at(x, y), Map(error).at(x, y, order=1)
         significance = ratio(strength, errors, 0)
         separation = self._field.polar(x, y)[0]
         position_error = ratio(np.full(len(x), self._curvature**-0.5), significance)

@@ -14,6 +14,7 @@ class PixelLibrary:
     """Joint `moments` of the flat `pixels` of a field, followed by any `telemetry` variables.
 
     `unknown` counts, for each pixel, the frames for which it had no value and no stand-in.
+    `digests` identify its frames, whatever files they came in.
     """
 
     moments: Moments
@@ -22,6 +23,7 @@ class PixelLibrary:
     unknown: Array
     telemetry: tuple[str, ...] = ()
     highpass: float = 0
+    digests: tuple[int, ...] = ()
 
     def same_region(self, other: "PixelLibrary") -> bool:
         first, second = self.field, other.field
@@ -32,9 +34,7 @@ class PixelLibrary:
         )
 
     def places_on(self, grid: Field) -> Index:
-        """For each pixel of a grid whose star is a whole number of pixels away, its variable or
-        -1.
-        """
+        """Each grid pixel's variable, or -1. The two stars must be whole pixels apart."""
         dx, dy = self.field.offsets(self.pixels)
         x, y = np.round(dx + grid.center[0]).astype(int), np.round(dy + grid.center[1]).astype(int)
         kept = (self.unknown == 0) & (x >= 0) & (x < grid.shape[1]) & (y >= 0) & (y < grid.shape[0])

@@ -60,7 +60,7 @@ def candidate_columns(
     trials = max(1.0, np.count_nonzero(np.isfinite(maps)) / (np.pi * fwhm**2 / 4))
     columns = {"X": x, "Y": y, "SEP": separation, "PA": position_angle, "SNR": snr, "FAP": chance}
     columns |= {
-        "FAP_FIELD": -np.expm1(trials * np.log1p(-chance)),
+        "FAP_FIELD": -np.expm1(trials * np.log1p(-chance.clip(max=0.999))),
         "SIGMA": -special.ndtri(chance.clip(1e-300)),
     }
     order = np.argsort(-snr, kind="stable")

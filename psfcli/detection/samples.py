@@ -10,8 +10,10 @@ from psfcli.geometry.references import LIBRARY, Rows
 from psfcli.geometry.resample import Splines, zoom_matrix
 from psfcli.geometry.sky import Field
 from psfcli.observation import Observation
+from psfcli.runtime.context import Context
 from psfcli.subtraction.missing import fill_gaps
 
+_STUCK_FRAMES = 5  # in fewer, a pixel of whole counts may repeat by chance
 _FILLED_TOGETHER = 2000  # pixels
 
 
@@ -20,8 +22,8 @@ class Samples:
     """Frames (n, y, x) of one observation: the science frames, time slowest, then the library's.
 
     For SDI each channel is magnified by its `zoom` to the longest wavelength. Frames of different
-    channels or stars are divided by a `gain` that brings them all to order 1. Where `known` is
-    false the values are stand-ins.
+    channels or stars lose their mean level. All are divided by a `gain` that brings them to order
+    1. Where `known` is false the values are stand-ins.
     """
 
     frames: Array
@@ -76,7 +78,7 @@ def grid_for(observation: Observation, modes: frozenset[str], reach: float) -> t
 
 
 def gather_samples(
-    observation: Observation, modes: frozenset[str], inner: float, reach: float
+    observation: Observation, modes: frozenset[str], inner: float, reach: float, context: Context
 ) -> Samples:
     grid, zoom = grid_for(observation, modes, reach)
     cubes = [observation.cube] + (
@@ -85,20 +87,27 @@ def gather_samples(
     count, channels = sum(map(len, cubes)), observation.channels
     frames: Array = np.empty((count, channels, grid.shape[0] * grid.shape[1]), np.float32)
     (dx, dy), radii = grid.offsets(), grid.radii().ravel()
+    stuck = np.zeros(observation.field.shape, bool)
     for channel in range(channels):
-        planes = np.concatenate([cube[:, channel] for cube in cubes])
-        blank = ~(np.fmin.reduce(planes, axis=(1, 2)) < np.fmax.reduce(planes, axis=(1, 2)))
+        planes = np.concatenate([_without_blanks(cube[:, channel], stuck) for cube in cubes])
         frames[:, channel] = Splines(planes).sample(
             dx, dy, zoom_matrix(1 / zoom[channel], observation.field.center)
         )
         frames[:, channel, (radii < inner * zoom[channel]) | (radii >= reach * zoom.max())] = np.nan
-        frames[blank, channel] = np.nan
+    if stuck_count := np.count_nonzero(
+        stuck & (np.abs(observation.field.radii() - (inner + reach) / 2) < (reach - inner) / 2)
+    ):
+        context.warn(
+            f"{stuck_count} pixels have the same value in every frame, and count as missing"
+        )
     frames = frames.reshape(count * channels, -1)
     known = ~np.isnan(frames)
     frames[~known] = 0
-    gain = _gains(frames, known)
+    level, gain = _levels(frames, known)
     if count == observation.exposures and "sdi" not in modes:  # one star, and no channels mixed
         gain[:] = np.median(gain)
+    else:
+        frames -= level[:, None].astype(np.float32)
     frames /= gain[:, None]
     for columns in pieces(frames.shape[1], _FILLED_TOGETHER):
         values = frames[:, columns].astype(np.float64)
@@ -120,8 +129,23 @@ def gather_samples(
     )
 
 
-def _gains(frames: Array, known: Mask) -> Array:
-    """Each frame's contrast over the pixels that nearly all have."""
+def _without_blanks(planes: Array, stuck: Mask) -> Array:
+    """With NaN for blank frames and for pixels that never change, which are added to `stuck`.
+
+    Padding or saturation has no noise, and would get all the weight.
+    """
+    live = np.fmin.reduce(planes, axis=(1, 2)) < np.fmax.reduce(planes, axis=(1, 2))
+    planes = np.where(live[:, None, None], planes, np.nan)
+    same = (np.fmin.reduce(planes) == np.fmax.reduce(planes)) & (
+        np.isfinite(planes).sum(axis=0) >= _STUCK_FRAMES
+    )
+    planes[:, same] = np.nan
+    stuck |= same
+    return planes
+
+
+def _levels(frames: Array, known: Mask) -> tuple[Array, Array]:
+    """Each frame's mean and contrast over the pixels that nearly all have."""
     seen = known.sum(axis=0)
     common = seen >= 0.9 * seen.max()
     values, present = frames[:, common].astype(np.float64), known[:, common]
@@ -129,4 +153,4 @@ def _gains(frames: Array, known: Mask) -> Array:
     spread = ratio(
         np.abs(values - mean[:, None]).sum(axis=1, where=present), present.sum(axis=1), 0
     )
-    return np.where(spread > 0, spread, spread.max() or 1)
+    return mean, np.where(spread > 0, spread, spread.max() or 1)

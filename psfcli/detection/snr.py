@@ -93,20 +93,20 @@ def ring_noise(sums: Array, used: Mask) -> tuple[Array, Array, Array]:
 def detect(
     images: Array, field: Field, fwhm: float, threshold: float
 ) -> tuple[Array, dict[str, Array]]:
-    """S/N maps of images (n, y, x), and their candidates; PLANE is the image that shows each
-    best.
-    """
+    """S/N maps of images (n, y, x), and candidates; PLANE is the image that shows each best."""
     maps, found = [], []
     for plane, image in enumerate(images):
         apertures = Apertures(image, field, fwhm)
         maps.append(apertures.snr_map(np.isfinite(image)))
         for column, row in find_peaks(maps[-1], threshold, fwhm):
             # The S/N map ripples with its noise estimate, so the aperture sums locate the source.
-            x, y = climb(apertures.sums, column, row, fwhm / 3)
-            offsets = np.array([[x - field.center[0]], [y - field.center[1]]])
-            snr, freedom = apertures.snr(*offsets)
-            if snr[0] >= threshold:
-                found.append((snr[0], x, y, freedom[0], apertures.at(*offsets)[0], plane))
+            # On a slope they lead away from a faint one, which then keeps its pixel.
+            for x, y in (climb(apertures.sums, column, row, 0.75 * fwhm), (column, row)):
+                offsets = np.array([[x - field.center[0]], [y - field.center[1]]])
+                snr, freedom = apertures.snr(*offsets)
+                if snr[0] >= max(threshold, maps[-1][row, column] / 2):
+                    found.append((snr[0], x, y, freedom[0], apertures.at(*offsets)[0], plane))
+                    break
     kept: list[tuple[float, ...]] = []
     for entry in sorted(found, reverse=True):
         if all(np.hypot(entry[1] - other[1], entry[2] - other[2]) > fwhm for other in kept):

@@ -11,6 +11,7 @@ from psfcli.runtime.context import Context
 from psfcli.runtime.memory import PIECE_BYTES, release, walk
 
 _FRAMES_PER_SUM = 16  # partial sums are added in a fixed order, whatever the number of workers
+_MOST_WEIGHT = 10  # times that of the frame a quarter of the way from quietest to noisiest
 _SURROUND = 4  # pixels of zeros kept round the zones, for the spline to settle
 
 
@@ -60,6 +61,8 @@ def combine(
     shape = (len(values), *values.shape[2:])
     most = context.workspace.at_once(60 * math.prod(shape))
 
+    weights = _weights(values, rings, context) if method == "weighted" else None
+
     def turned(exposure: int) -> Array:
         with context.stage("derotating"):
             frame = derotator.turn(values[:, exposure], angles[exposure])
@@ -78,7 +81,9 @@ def combine(
                     continue
                 known = ~np.isnan(frame)
                 share = (
-                    known * _weights(values[:, exposure], rings) if method == "weighted" else known
+                    known
+                    if weights is None
+                    else known * np.repeat(weights[exposure], rings, axis=-1)
                 )
                 total += np.where(known, frame, 0) * share
                 weight += share
@@ -104,13 +109,29 @@ def combine(
     return ratio(total, weight), weight
 
 
-def _weights(frame: Array, rings: Index) -> Array:
-    known, starts = ~np.isnan(frame), np.cumsum(rings) - rings
-    frame = np.where(known, frame, 0).astype(np.float64)
-    count, first, second = (np.add.reduceat(a, starts, -1) for a in (known * 1.0, frame, frame**2))
-    variance = ratio(second - ratio(first**2, count, 0), count - 1, np.inf)
-    # The floor keeps a noise-free frame's weight finite.
-    return np.repeat(1 / np.maximum(variance, 1e-100), rings, axis=-1)
+def _weights(values: Array, rings: Index, context: Context) -> Array:
+    """Inverse variances (time, output, wavelength, annulus)."""
+    starts = np.cumsum(rings) - rings
+
+    def variance(exposure: int) -> Array:
+        with context.stage("combining"):
+            known = ~np.isnan(values[:, exposure])
+            frame = np.where(known, values[:, exposure], 0).astype(np.float64)
+            release(values)
+            count, first, second = (
+                np.add.reduceat(a, starts, -1) for a in (known * 1.0, frame, frame**2)
+            )
+            return ratio(second - ratio(first**2, count, 0), count - 1, np.inf)
+
+    variances = np.array(context.pool.map(variance, range(values.shape[1])))
+    # A dark frame, or one that has a duplicate, leaves almost nothing and would outweigh the rest.
+    quartile = np.isfinite(variances).sum(axis=0, keepdims=True) // 4
+    floor = np.take_along_axis(np.sort(variances, axis=0), quartile, 0) / _MOST_WEIGHT
+    if quiet := np.count_nonzero((variances < floor).any(axis=(1, 2, 3))):
+        context.warn(
+            f"{quiet} frames have far less noise than the rest, and their weights were capped"
+        )
+    return 1 / np.maximum(np.maximum(variances, floor), 1e-100)
 
 
 def _median(stack: Array, context: Context) -> Array:

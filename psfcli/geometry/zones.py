@@ -12,9 +12,7 @@ from psfcli.geometry.sky import Field
 
 @dataclass(frozen=True, eq=False)
 class Zone:
-    """Flat indices of the `pixels` that are subtracted, and of the `margin` that only helps the
-    fit.
-    """
+    """Flat indices of the `pixels` to subtract, and of the `margin` that only helps the fit."""
 
     annulus: int
     sector: int

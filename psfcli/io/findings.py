@@ -28,6 +28,30 @@ class Findings:
             if r.file.path not in self.files
         }
 
+    @property
+    def paths(self) -> list[Path]:
+        """The science frames' files, in order."""
+        return list(dict.fromkeys(reader.file.path for reader in self.readers))
+
+    def describe_frames(self, counts: list[int]) -> str:
+        """For a message: how many frames there are, and in which files."""
+        each = [
+            f"{count} in {reader.file.path.name}" for reader, count in zip(self.readers, counts)
+        ]
+        shown = each if len(each) <= 4 else [*each[:2], "...", *each[-2:]]
+        return f"{sum(counts)} frames ({', '.join(shown)})"
+
+    def already_applied(self, option: str, keyword: str) -> bool:
+        """Whether `inject` applied an option when it wrote these frames.
+
+        Batch defaults give it again.
+        """
+        if applied := self.first.name == "psfcli" and self.first.header.flag(keyword):
+            self.warnings.append(
+                f"{self.first.file.path.name} already includes {option}; it was not applied again"
+            )
+        return applied
+
     def take(self, name: str, fact: Fact[Value]) -> Value:
         self.origins.setdefault(name, fact.origin)
         self.warnings += fact.warnings
@@ -39,9 +63,7 @@ class Findings:
 
     def side_file(self, purpose: Purpose, essential: bool = True) -> Path | None:
         """The instrument's own side file, else the only one of its kind among the inputs."""
-        if len({reader.file.path for reader in self.readers}) == 1 and (
-            own := self.first.companions().get(purpose)
-        ):
+        if len(self.paths) == 1 and (own := self.first.companions().get(purpose)):
             return own
         found = self.sorted.side_files.get(purpose, [])
         if len(found) > 1 and essential:

@@ -115,8 +115,7 @@ class FitsFile:
         if size and not complete:
             raise self.fault(
                 f"truncated: the header of HDU {len(self.hdus)} promises {spell_size(size)} of "
-                "data, "
-                "more than the file holds. Copy or download it again"
+                "data, more than the file holds. Copy or download it again"
             )
         kind: Any = "empty" if not size else "image" if extension in ("", "IMAGE") else "table"
         if kind == "table" and header.flag("ZIMAGE"):

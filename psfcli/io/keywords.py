@@ -25,9 +25,7 @@ def keyword_values(readers: list[Reader], key: str, option: str) -> list[Column]
 
 
 def per_exposure(readers: list[Reader], values: list[Array], counts: list[int], what: str) -> Array:
-    """Joins each HDU's values: one for it all, one an exposure, or one an exposure of its whole
-    file.
-    """
+    """Joins the HDUs' values: each has one, or one for every exposure of its file."""
     in_file: dict[Path, int] = {}
     for reader, count in zip(readers, counts):
         in_file[reader.file.path] = in_file.get(reader.file.path, 0) + count

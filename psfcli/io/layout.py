@@ -12,9 +12,7 @@ from psfcli.io.instruments.generic import Reader
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """One HDU's share of a sequence: its plane numbers (time, wavelength) and stars (time,
-    wavelength, 2).
-    """
+    """One HDU's share: plane numbers (time, wavelength) and stars (time, wavelength, 2)."""
 
     reader: Reader
     planes: Index

@@ -8,15 +8,28 @@ from psfcli.covariance.moments import Moments
 from psfcli.detection.library import PixelLibrary
 from psfcli.geometry.sky import Field
 from psfcli.io.provenance import InputFile, Product, inputs_table
-from psfcli.io.writer import Card, Columns, Image
+from psfcli.io.sequence import Sequence
+from psfcli.io.writer import Card, Columns, Image, printable
+
+_SETUP = ("INSTRUME", "FILTER", "DATAUNIT", "SCALEMAS")
+
+
+def setup_cards(sequence: Sequence) -> list[Card]:
+    """What frames must have in common to share a covariance."""
+    header = sequence.first.header
+    values = (
+        header.text("INSTRUME"),
+        sequence.first.band(),
+        header.text("BUNIT"),
+        sequence.pixel_scale,
+    )
+    return [(key, value or None, "of the frames") for key, value in zip(_SETUP, values)]
 
 
 def library_hdus(
     library: PixelLibrary, sources: list[InputFile], cards: list[Card]
 ) -> tuple[Image, list[Image | Columns]]:
-    """Pixels that some frames had no value for are NaN; STANDIN keeps their rows for later
-    removals.
-    """
+    """Pixels with unknown values are NaN; STANDIN keeps their rows for later removals."""
     moments, field, size = library.moments, library.field, len(library.pixels)
     covariance, unknown = moments.covariance, np.flatnonzero(library.unknown)
     y, x = np.divmod(library.pixels, field.shape[1])
@@ -31,6 +44,7 @@ def library_hdus(
         Image.of("MEAN", np.where(library.unknown, np.nan, moments.mean[:size]), dtype="f8"),
         Columns("PIXELS", table, {"X": "pixel", "Y": "pixel"}),
         inputs_table("SOURCES", sources),
+        Columns("DIGESTS", {"DIGEST": library.digests}),
     ]
     if len(unknown):
         extensions.append(Image.of("STANDIN", covariance[unknown], dtype="f8"))
@@ -72,6 +86,24 @@ class LibraryFile(Product):
         self.field = Field((int(ny), int(nx)), (x, y), self.header.flag("MIRRORED"))
         self.count, self.size = int(count), self.hdus[0].shape[0]
 
+    def check_setup(self, cards: list[Card]) -> None:
+        """Refuse frames whose `setup_cards` are known to differ from this library's."""
+        for key, value, _ in cards:
+            own = self.header.get(key)
+            alike = (
+                abs(own / value - 1) < 0.02
+                if isinstance(own, float) and value
+                else own == printable(str(value))[:68]
+            )
+            if own and value and not alike:
+                raise self.fault(
+                    f"has {key} = {own}, but the other frames have {value}. Use a library of "
+                    "the same set-up"
+                )
+
+    def setup(self) -> list[Card]:
+        return [(key, self.header.get(key), "of the frames") for key in _SETUP]
+
     def read(self) -> PixelLibrary:
         pixels, size = self.columns("PIXELS", "X", "Y", "UNKNOWN", "MEAN", "ROUNDING"), self.size
         covariance, mean, rounding = self.image("PRIMARY"), pixels["MEAN"], pixels["ROUNDING"]
@@ -102,4 +134,5 @@ class LibraryFile(Product):
             pixels["UNKNOWN"].astype(int),
             names,
             self.header.number("HIGHPASS") or 0,
+            tuple(self.columns("DIGESTS", "DIGEST")["DIGEST"].tolist()),
         )

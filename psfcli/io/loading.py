@@ -107,6 +107,7 @@ def vet_frames(cube: Array, what: str, context: Context) -> None:
     planes = cube.reshape(-1, cube.shape[-2] * cube.shape[-1])
     blank, missing, repeated = [], 0, []
     seen: dict[bytes, int] = {}
+    spans = np.full(len(planes), np.nan)
     with context.stage("reading"):
         for rows in walk(planes):
             for number in range(rows.start, rows.stop):
@@ -118,6 +119,7 @@ def vet_frames(cube: Array, what: str, context: Context) -> None:
                 if not low < high:
                     blank.append(number)
                     continue
+                spans[number] = float(high) - float(low)
                 twin = seen.setdefault(
                     plane[:: len(plane) // 64 + 1].tobytes() + high.tobytes(), number
                 )
@@ -128,9 +130,14 @@ def vet_frames(cube: Array, what: str, context: Context) -> None:
             f"all {what} frames are blank (constant or NaN). Check the files, or choose another "
             "--hdu"
         )
+    odd = np.flatnonzero(np.abs(np.log10(spans / np.nanmedian(spans))) > 2).tolist()
     for numbers, state in (
         (blank, "are blank (constant or NaN) and were left out"),
         (repeated, "are duplicates of earlier ones"),
+        (
+            odd,
+            "span under 1/100 or over 100 times the usual range of values, and may spoil the rest",
+        ),
     ):
         if numbers:
             listed = ", ".join(map(str, numbers[:8])) + ", ..." * (len(numbers) > 8)

@@ -86,9 +86,9 @@ def inputs_table(name: str, files: list[InputFile]) -> Columns:
     )
 
 
-def config_text(settings: Settings) -> str:
+def config_text(settings: Settings, name: str | None = None) -> str:
     """The settings as a batch file of one job. Escapes keep it ASCII."""
-    job = {"name": settings.command, "command": settings.command, **settings.recorded()}
+    job = {"name": name or settings.command, "command": settings.command, **settings.recorded()}
     return yaml.safe_dump({"jobs": [job]}, sort_keys=False, default_flow_style=None, width=100)
 
 
@@ -137,8 +137,7 @@ class Product(FitsFile):
         if version is None or version > FORMAT_VERSION or self.command not in COMMANDS:
             raise self.fault(
                 f"has format version {self.header.text('FORMATV') or 'none'}, and this psfcli "
-                "reads "
-                f"up to {FORMAT_VERSION}. Upgrade psfcli"
+                f"reads up to {FORMAT_VERSION}. Upgrade psfcli"
             )
 
     def image(self, name: str, most_bytes: int = 1 << 36) -> Array:

@@ -1,5 +1,7 @@
 """What columns of numbers mean: angles, wavelengths, centres, spectra and transmission."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Generic, TypeVar
@@ -39,6 +41,7 @@ _UNIT_SPELLINGS = {
     "å": "angstrom",
     "met": "m",
 }
+_STAR = "star|psf|centroid|center|centre|cent|cen|pos|c|0"  # what may stand beside x or y in a name
 _LIGHT = (0.1, 60)  # micrometres: the range that any such instrument could work in
 
 
@@ -63,8 +66,8 @@ def degrees(column: Column, origin: str) -> Fact[Array]:
     )
 
 
-def read_angles(source: str | Path) -> Fact[Array]:
-    table = read_table(source)
+def read_angles(source: str | Path, frames: Sequence[Path] = ()) -> Fact[Array]:
+    table = read_table(source).for_files(frames)
     column = table.vector(ANGLE_NAMES, "--angles")
     angles = degrees(column, column_origin(table, column))
     offset = table.find(["pupoff"])
@@ -75,9 +78,7 @@ def read_angles(source: str | Path) -> Fact[Array]:
 
 
 def micrometres(values: Array, unit: str, origin: str, forced: str | None = None) -> Fact[Array]:
-    """Wavelengths in micrometres: by the `forced` unit, the stated one if plausible, or their
-    size.
-    """
+    """Convert by the `forced` unit, else the stated one if plausible, else by size."""
     if not (np.isfinite(values) & (values > 0)).all():
         raise InputError(
             f"{origin}: wavelengths must be positive numbers. Mend it or give --wavelengths"
@@ -154,18 +155,24 @@ def _pair(table: Table, first: tuple[str, ...], second: tuple[str, ...], what: s
     return [table.complete(column) for column in columns]
 
 
-def read_centers(source: str | Path) -> Fact[Array]:
-    table = read_table(source)
-    x, y = _pair(
-        table, ("x", "cx", "centerx", "xcenter"), ("y", "cy", "centery", "ycenter"), "x and y"
+def read_centers(source: str | Path, frames: Sequence[Path] = ()) -> Fact[Array]:
+    table = read_table(source).for_files(frames)
+    names = [plain_name(column.name) for column in table.columns]
+    across, up = (
+        tuple(name for name in names if re.fullmatch(rf"({_STAR})*({axis})({_STAR})*", name))
+        for axis in ("x|col|column", "y|row")
     )
+    if any(names) and not (across and up) and not table.wanted:
+        raise InputError(
+            f"{table.path}: cannot tell which column is x. Give --centers "
+            f"{table.path.name}:X_COLUMN,Y_COLUMN"
+        )
+    x, y = _pair(table, across, up, "x and y")
     return Fact(np.column_stack([x.values, y.values]), table.path.name, table.warnings)
 
 
 def read_spectrum(source: str | Path, wavelengths: Array | None) -> Fact[Array]:
-    """A factor for each channel: one value each, or a table of wavelength and flux to
-    interpolate.
-    """
+    """A factor for each channel: one value each, or interpolated in wavelength."""
     if wavelengths is None:
         raise InputError(
             "--spectrum needs data with wavelengths; leave it out or give --wavelengths"

@@ -13,9 +13,7 @@ SAME_CENTER = 1e-3  # pixels
 
 @dataclass
 class Sequence:
-    """`files` maps every file that is read to its role; `origins` says where each value came
-    from.
-    """
+    """`files` gives each file's role, and `origins` where each value came from."""
 
     science: list[Part]
     references: list[Part]

@@ -26,6 +26,7 @@ _SIDE_WORDS: dict[Purpose, str] = {
 _PSF_WORDS = r"psfs?|unsat"
 _REFERENCE_WORDS = r"refs?|references?|psflib|library"
 _CALIBRATION_WORDS = r"(master)?(darks?|flats?|bias|sky)|bkg|background|bpm|badpix(els?)?(map)?"
+_DERIVED_WORDS = r"err|errors?|i?var|variance|weights?|dq|median|mean"
 _TEXT_SUFFIXES = (".txt", ".csv", ".ecsv", ".dat", ".tsv")
 
 
@@ -79,16 +80,16 @@ def matches(pattern: Path) -> list[Path]:
     found = glob.glob(
         os.path.join(glob.escape(str(base)), pattern.relative_to(base)), recursive=True
     )
-    return sorted(map(Path, found), key=_natural)
+    return sorted(map(Path, found), key=natural)
 
 
-def _natural(path: Path) -> list[str | int]:
+def natural(path: Path) -> list[str | int]:
     """A key that puts frame2 before frame10."""
     return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"([0-9]+)", str(path)))]
 
 
 def _listing(paths: Iterable[Path]) -> list[Path]:
-    return sorted((p for p in paths if p.is_file() and not p.name.startswith(".")), key=_natural)
+    return sorted((p for p in paths if p.is_file() and not p.name.startswith(".")), key=natural)
 
 
 def _says(path: Path, words: str) -> bool:
@@ -158,10 +159,17 @@ def _frames(
             result.set_aside[path] = f"a psfcli {made_by} product"
         elif not found:
             purpose = next((p for p, words in _SIDE_WORDS.items() if _says(path, words)), None)
-            if purpose and science and (is_fits or path.suffix.lower() in _TEXT_SUFFIXES):
+            if (
+                purpose
+                and science
+                and not _says(path, _REFERENCE_WORDS)
+                and (is_fits or path.suffix.lower() in _TEXT_SUFFIXES)
+            ):
                 result.side_files.setdefault(purpose, []).append(path)
-            if is_fits or purpose:
-                result.set_aside[path] = "no frames in it"
+            if _says(path, r"centers?|centres?"):
+                result.set_aside[path] = "used only if given as --centers"
+            elif is_fits or purpose:
+                result.set_aside[path] = "an unused side file" if purpose else "no frames in it"
         elif reason := found[0].unusable():
             result.set_aside[path] = reason
         else:
@@ -172,6 +180,8 @@ def _frames(
                 doubtful[path] = "a PSF, by its name"
             elif _says(path, _CALIBRATION_WORDS):
                 doubtful[path] = "calibration, by its name"
+            elif _says(path, _DERIVED_WORDS) and found[0].name == "generic":
+                doubtful[path] = "not frames, by its name"
     # A name is weak evidence: it sets a file aside only if other frames remain.
     sure = [reader for reader in readers if reader.file.path not in doubtful]
     if not sure:
@@ -204,6 +214,7 @@ def _traits(reader: Reader) -> dict[str, str]:
         "instrument": reader.name,
         "target": reader.target(),
         "filter": reader.band(),
+        "optics": reader.optics(),
         "shape": f"{nx}x{ny}",
     }
 

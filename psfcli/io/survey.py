@@ -8,6 +8,7 @@ import numpy as np
 from psfcli.arrays import Array, Index
 from psfcli.errors import InputError
 from psfcli.geometry.sky import Field
+from psfcli.geometry.stamps import fit_gaussian
 from psfcli.io import limits
 from psfcli.io.findings import Findings
 from psfcli.io.instruments.generic import Reader
@@ -75,6 +76,12 @@ class _Survey(Findings):
                 raise
             self.warnings.append(str(error))
         result.pixel_scale = self.pixel_scale()
+        times = [time for reader in self.readers if (time := reader.exposure_time())]
+        if times and max(times) > 1.5 * min(times):
+            self.warnings.append(
+                f"exposure times run from {min(times):g} to {max(times):g} s, and the frames "
+                "were not scaled; --select KEYWORD=VALUE keeps one"
+            )
         if timeline:
             result.psf, result.fwhm = self.psf_and_fwhm(result)
         result.set_aside = {
@@ -86,9 +93,9 @@ class _Survey(Findings):
         return result
 
     def science_parts(self, grids: list[Index]) -> list[Part]:
-        if self.settings.centers:
+        if self.settings.centers and not self.already_applied("--centers", "ALIGNED"):
             table = self.take(
-                "center", read_centers(self.reading(self.settings.centers, "centres"))
+                "center", read_centers(self.reading(self.settings.centers, "centres"), self.paths)
             )
             exposures, channels = sum(map(len, grids)), grids[0].shape[1]
             if len(table) not in (exposures, exposures * channels):
@@ -100,9 +107,8 @@ class _Survey(Findings):
                 table.reshape(exposures, -1, 2), np.cumsum([len(g) for g in grids])[:-1]
             )
         elif self.settings.center:
-            centers = [self.take("center", Fact(np.array(self.settings.center), "--center"))] * len(
-                grids
-            )
+            point = self.take("center", Fact(np.array(self.settings.center), "--center"))
+            centers = [point] * len(grids)
         else:
             centers = [
                 self.take("center", self.star(r, g.shape[1], "--center"))
@@ -147,13 +153,12 @@ class _Survey(Findings):
     def common_center(self, science: list[Part], references: list[Part]) -> tuple[float, float]:
         points = np.concatenate([part.centers.reshape(-1, 2) for part in science])
         x, y = np.median(points, axis=0)
-        shifts = np.concatenate(
-            [np.hypot(*(p.centers - (x, y)).reshape(-1, 2).T) for p in science + references]
-        )
-        if moved := np.count_nonzero(shifts > SAME_CENTER):
+        shifts = {p: np.hypot(*(p.centers - (x, y)).reshape(-1, 2).T) for p in science + references}
+        if moved := sum(np.count_nonzero(each > SAME_CENTER) for each in shifts.values()):
+            worst = max(shifts, key=lambda part: shifts[part].max())
             self.warnings.append(
-                f"{moved} frames were shifted, by up to {shifts.max():.2f} px, to put the star "
-                f"at ({x:.2f}, {y:.2f})"
+                f"{moved} frames were shifted to put the star at ({x:.2f}, {y:.2f}), by up to "
+                f"{shifts[worst].max():.2f} px ({worst.reader.file.path.name})"
             )
         if any(part.shape != science[0].shape for part in references):
             self.warnings.append(
@@ -162,9 +167,16 @@ class _Survey(Findings):
         return float(x), float(y)
 
     def pixel_scale(self) -> float | None:
-        fact = (
-            Fact(self.settings.pixel_scale, "--pixel-scale") if self.settings.pixel_scale else None
-        )
+        given = self.settings.pixel_scale
+        if given and given < 1:
+            self.warnings.append(f"--pixel-scale {given:g} is in milliarcseconds, not arcseconds")
+        scales = [each.value for reader in self.readers if (each := reader.pixel_scale())]
+        if scales and not given and max(scales) > 1.02 * min(scales):
+            raise InputError(
+                f"the inputs mix pixel scales of {min(scales):.4g} and {max(scales):.4g} mas. "
+                "Name the files of one, or choose with --select"
+            )
+        fact = Fact(given, "--pixel-scale") if given else None
         if not fact and (path := self.side_file("pixel_scale", essential=False)):
             try:
                 value = float(read_table(path).vector((), "--pixel-scale").values[0])
@@ -180,13 +192,9 @@ class _Survey(Findings):
 
     def psf_and_fwhm(self, found: Sequence) -> tuple[Array | None, float | None]:
         settings, psf = self.settings, None
-        fact = (
-            Fact(settings.fwhm, "--fwhm")
-            if settings.fwhm
-            else None
-            if settings.psf
-            else self.first.fwhm()
-        )
+        fact = Fact(settings.fwhm, "--fwhm") if settings.fwhm else None
+        if not fact and not settings.psf:
+            fact = self.first.fwhm()
         if path := settings.psf or self.side_file("psf", essential=False):
             try:
                 stamps = read_psf(Path(path), found.channels)
@@ -197,8 +205,6 @@ class _Survey(Findings):
                     raise
                 self.warnings.append(f"{error}. It was not used")
         if not fact and psf is not None:
-            from psfcli.geometry.stamps import fit_gaussian
-
             shortest = 0 if found.wavelengths is None else found.wavelengths.argmin()
             fact = Fact(
                 fit_gaussian(psf[shortest]).fwhm, f"a Gaussian fit of {self.origins['psf']}"

@@ -1,8 +1,8 @@
 """Columns of numbers from side files: FITS vectors and tables, text, CSV and ECSV."""
 
 import re
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from psfcli.errors import InputError
 from psfcli.io import limits
 from psfcli.io.fitsfile import FitsFile, Hdu, looks_like_fits
-from psfcli.io.text import Column, parse_table, read_text
+from psfcli.io.text import Column, file_names, parse_table, read_text
 from psfcli.settings.base import split_column
 
 _COUNTERS = {"frame", "frames", "index", "idx", "i", "n", "no", "number", "id", "row", "channel"}
@@ -23,9 +23,7 @@ def plain_name(name: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`wanted` is what followed the colon in FILE:COLUMN: names or 1-based numbers, between
-    commas.
-    """
+    """`wanted` follows the colon in FILE:COLUMN: names or 1-based numbers, between commas."""
 
     path: Path
     columns: list[Column]
@@ -69,6 +67,40 @@ class Table:
             raise InputError(f"{self.path}, {place}: a value is missing or not finite. Fill it in")
         return column
 
+    def for_files(self, frames: Sequence[Path]) -> "Table":
+        """With the rows in the order of the frames' files, if the table names them."""
+        listed, names = self.columns[0].files, [path.name for path in frames]
+        if (
+            not listed
+            or not names
+            or any(len(column.values) != len(listed) for column in self.columns)
+        ):
+            return self
+        rows: dict[str, list[int]] = {}
+        for row, name in enumerate(listed):
+            rows.setdefault(name, []).append(row)
+        if len(set(names)) < len(names) or not rows.keys() & names:
+            note = (
+                f"the file names in {self.path.name} do not identify the inputs, so its rows "
+                "were taken in order"
+            )
+            return replace(self, warnings=(*self.warnings, note))
+        if lacking := [name for name in names if name not in rows]:
+            raise InputError(
+                f"{self.path}: has no row for {lacking[0]}. Add one, or leave that file out"
+            )
+        order = [row for name in names for row in rows[name]]
+        columns = [
+            Column(
+                c.name,
+                c.unit,
+                c.values[order],
+                tuple(c.lines[row] for row in order) if c.lines else (),
+            )
+            for c in self.columns
+        ]
+        return replace(self, columns=columns)
+
     def _counts_rows(self, column: Column) -> bool:
         steps = column.values - np.arange(len(column.values))
         counting = len(steps) > 1 and steps[0] in (0, 1) and bool((steps == steps[0]).all())
@@ -102,9 +134,7 @@ def read_table(source: str | Path) -> Table:
 
 
 def fits_columns(file: FitsFile, names: Collection[str] | None = None) -> list[Column]:
-    """The vectors and numeric table columns of a file, or just those with one of the plain
-    `names`.
-    """
+    """A file's vectors and numeric table columns: all, or those with the plain `names`."""
     columns = []
     for hdu in file.hdus:
         if hdu.kind == "image" and not hdu.holds_frames:
@@ -115,15 +145,17 @@ def fits_columns(file: FitsFile, names: Collection[str] | None = None) -> list[C
             titles = [hdu.header.text(f"TTYPE{number + 1}") for number in range(count)]
             alone = count == 1 and plain_name(hdu.name) in (names or ())
             chosen = [t for t in titles if names is None or alone or plain_name(t) in names]
-            for title, (values, unit) in file.table(hdu).items() if chosen else ():
-                if (
-                    title in chosen
-                    and values.dtype.kind in "iuf"
-                    and 0 < values.size == max(values.shape)
-                ):
-                    columns.append(
-                        Column(hdu.name if alone else title, unit, values.ravel().astype(float))
-                    )
+            table = file.table(hdu) if chosen else {}
+            texts = [
+                np.char.strip(v.astype(str)).tolist()
+                for v, _ in table.values()
+                if v.dtype.kind in "SU" and v.ndim == 1
+            ]
+            for title, (values, unit) in table.items():
+                numbers = values.dtype.kind in "iuf" and 0 < values.size == max(values.shape)
+                if title in chosen and numbers:
+                    name, files = hdu.name if alone else title, file_names(texts)
+                    columns.append(Column(name, unit, values.ravel().astype(float), files=files))
     return columns
 
 

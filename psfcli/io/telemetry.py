@@ -21,7 +21,9 @@ def read_telemetry(source: str, parts: list[Part], option: str) -> Fact[dict[str
             values = [column.values for column in keyword_values(readers, key, option)]
             series[key] = per_exposure(readers, values, counts, f"values of {key}")
     else:
-        table = read_table(source)
+        table = read_table(source).for_files(
+            list(dict.fromkeys(reader.file.path for reader in readers))
+        )
         columns, warnings = table.data_columns(), table.warnings
         if len(columns[0].values) == 1 and len(columns) == sum(counts) > 1:
             columns = [table.vector((), option)]

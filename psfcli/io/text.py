@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -32,12 +33,26 @@ _SPOILT = re.compile(rf"#({_SHEET_ERROR})|\d[.,．]\d|^\W*\d+\W*$")  # once a nu
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """`name` is empty where the file gives none. `lines` are the values' line numbers in text."""
+    """`name` is empty where the file gives none. `lines` are the values' line numbers in text.
+
+    `files` holds each row's file name, in a table that has such a column.
+    """
 
     name: str
     unit: str
     values: Array
     lines: tuple[int, ...] = ()
+    files: tuple[str, ...] = ()
+
+
+def file_names(columns: Iterable[Sequence[str]]) -> tuple[str, ...]:
+    """The first of some text columns whose cells all name FITS files, without their folders."""
+    for cells in columns:
+        if len(cells) and all(
+            re.search(r"\.f(its?|ts)(\.[gf]z)?$", cell, re.IGNORECASE) for cell in cells
+        ):
+            return tuple(re.split(r"[/\\]", cell)[-1] for cell in cells)
+    return ()
 
 
 def read_text(path: Path, most_bytes: int, only_numbers: bool = False) -> str:
@@ -101,8 +116,7 @@ def parse_table(text: str, path: Path) -> tuple[list[Column], list[str]]:
         if not _fits(cells, numeric) or any(cells[width:]):
             raise InputError(
                 f"{path}, line {number}: {' | '.join(cells)[:60]!r} does not have numbers where "
-                "the "
-                "other rows do. Mend the line, or start it with #"
+                "the other rows do. Mend the line, or start it with #"
             )
     headings = [
         _cells(_COMMENT.sub("", line, 1), delimiter, path, n)
@@ -115,12 +129,14 @@ def parse_table(text: str, path: Path) -> tuple[list[Column], list[str]]:
     )
     _check_decimal_marks(body, numeric, path)
     numbers = tuple(number for number, _ in body)
+    files = file_names(zip(*(cells for _, cells in body)))
     return [
         Column(
             names[i],
             declared.get(names[i], units[i]),
             np.array([_value(c, i) for _, c in body]),
             numbers,
+            files,
         )
         for i in sorted({i for pattern in patterns[first:] for i in pattern})
         if i in numeric or all(_fits(cells, (i,)) for _, cells in body)
@@ -218,8 +234,8 @@ def _headings(
     ]
     names, units = fitting[-1] if fitting else [""] * width, [""] * width
     unit = r"deg(?:rees?)?|°|rad(?:ians?)?|[nuµμ]?m|microns?|angstroms?|Å|px|pixels?|arcsec|mas"
-    if len(fitting) > 1 and all(
-        re.fullmatch(rf"[(\[]?({unit}|-|)[)\]]?", cell, re.I) for cell in names
+    if len(fitting) > 1 and any(
+        re.fullmatch(rf"[(\[]?({unit})[)\]]?", cell, re.I) for cell in names
     ):
         names, units = fitting[-2], [cell.strip("()[]") for cell in names]
     for i, name in enumerate(names):

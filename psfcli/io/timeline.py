@@ -1,5 +1,6 @@
 """Wavelengths and angles, by precedence: option, then side file, then header."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +19,11 @@ from psfcli.io.quantities import (
     read_scale_factors,
     read_wavelengths,
 )
+from psfcli.io.sorting import natural
+from psfcli.io.tables import read_table
 from psfcli.settings.base import is_keyword
 
+_NO_ANGLE = 999  # degrees: from here on, values are marks for missing data
 _SAME_WAVELENGTH = 5e-3  # relative; files of one sequence differ by less
 
 
@@ -56,9 +60,12 @@ def find_planes(
     found: Findings, reader: Reader, wavelengths: Array | None, timeline: bool
 ) -> Index:
     if timeline:
-        grid = plane_grid(
-            reader, None if wavelengths is None else len(wavelengths), found.settings.axes
+        axes = (
+            reader.axes()
+            if reader.name == "psfcli" and wavelengths is not None
+            else found.settings.axes
         )
+        grid = plane_grid(reader, None if wavelengths is None else len(wavelengths), axes)
     else:
         grid = np.arange(plane_count(reader))[:, None]
     kept = reader.exposures_kept(len(grid))
@@ -68,16 +75,8 @@ def find_planes(
 
 def find_angles(found: Findings, grids: list[Index]) -> Array:
     settings, counts = found.settings, [len(grid) for grid in grids]
-    if settings.angles and not is_keyword(settings.angles):
-        fact = read_angles(found.reading(settings.angles, "angles"))
-        if "rotnth" in fact.origin and not settings.negate_angles:
-            found.warnings.append(
-                "the SPHERE Data Center's rotnth files hold minus the angle: give --negate-angles"
-            )
-    elif not settings.angles and (path := found.side_file("angles")):
-        fact = found.first.side_angles(Path(found.reading(path, "angles")))
-    else:
-        fact = _header_angles(found, counts, grids[0].shape[1])
+    tabled = _tabled_angles(found, counts)
+    fact = tabled or _header_angles(found, counts, grids[0].shape[1])
     angles = _one_per_exposure(found.take("angles", fact), sum(counts), grids[0].shape[1])
     if len(angles) == len(counts) and set(counts) != {1} and len(counts) > 1:
         found.warnings.append(
@@ -86,30 +85,66 @@ def find_angles(found: Findings, grids: list[Index]) -> Array:
         angles = np.repeat(angles, counts)
     if len(angles) != sum(counts):
         raise InputError(
-            f"{fact.origin}: {len(angles)} angles for {sum(counts)} frames. Give --angles, "
-            "one a frame"
+            f"{fact.origin}: {len(angles)} angles for {found.describe_frames(counts)}. "
+            "Give --angles, one a frame, or name only the right files"
         )
-    if np.abs(angles).max() > 1e6:
+    if len(wild := np.flatnonzero(np.abs(angles) >= _NO_ANGLE)):
         raise InputError(
-            f"{fact.origin}: {np.abs(angles).max():g} is not an angle in degrees. Give "
-            "other --angles"
+            f"{fact.origin}: {angles[wild[0]]:g}, for frame {wild[0]}, is not an angle in "
+            "degrees. Mend it, or give other --angles"
         )
-    unsure = found.first.name == "generic" or settings.angles or "angles" in found.files.values()
-    if (
-        unsure
-        and ", in " not in fact.origin
-        and np.ptp(angles) > 0
-        and np.abs(angles).max() <= 2 * np.pi
-    ):
+    unitless = (
+        tabled or settings.angles or found.first.name == "generic"
+    ) and ", in " not in fact.origin
+    if unitless and np.ptp(angles) > 0 and np.abs(angles).max() <= 2 * np.pi:
         found.warnings.append(
-            f"the angles of {fact.origin} all lie within ±2π, like radians, but were read "
-            "as degrees"
+            f"the angles of {fact.origin} all lie within ±2π, like radians, but were read as "
+            "degrees"
         )
-    if settings.negate_angles or settings.angle_offset:
-        found.origins["angles"] += (
-            ", negated" * settings.negate_angles + f", {settings.angle_offset:+g}°"
-        )
+    if not (settings.negate_angles or settings.angle_offset):
+        return angles
+    if not (tabled or settings.angles) and found.already_applied(
+        "--angle-offset and --negate-angles", "ADJUSTED"
+    ):
+        return angles
+    found.origins["angles"] += (
+        ", negated" * settings.negate_angles + f", {settings.angle_offset:+g}°"
+    )
     return (-angles if settings.negate_angles else angles) + settings.angle_offset
+
+
+def _tabled_angles(found: Findings, counts: list[int]) -> Fact[Array] | None:
+    """From the side file that is named or found; or from one found for each cube."""
+    given, paths = found.settings.angles, found.paths
+    if given and is_keyword(given):
+        return None
+    if not given and len(several := found.sorted.side_files.get("angles", [])) == len(counts) > 1:
+        facts = [read_angles(found.reading(path, "angles")) for path in several]
+        numbers = [[re.findall(r"\d+", path.name) for path in each] for each in (several, paths)]
+        if (
+            [len(fact.value) for fact in facts] == counts
+            and numbers[0] == numbers[1]
+            and all(numbers[0])
+        ):
+            return Fact(
+                np.concatenate([fact.value for fact in facts]),
+                ", ".join(fact.origin for fact in facts),
+            )
+    if not (source := given or found.side_file("angles")):
+        return None
+    found.reading(source, "angles")
+    fact = read_angles(source, paths) if given else found.first.side_angles(Path(source), paths)
+    if given and "rotnth" in fact.origin and not found.settings.negate_angles:
+        found.warnings.append(
+            "the SPHERE Data Center's rotnth files hold minus the angle: give --negate-angles"
+        )
+    if sorted(paths, key=natural) != sorted(paths) and not read_table(source).columns[0].files:
+        first = ", ".join(path.name for path in paths[:3])
+        found.warnings.append(
+            f"the files sort differently by number and by letter; {fact.origin} was matched to "
+            f"them in the order {first}, ... A column of file names in it would settle this"
+        )
+    return fact
 
 
 def _header_angles(found: Findings, counts: list[int], channels: int) -> Fact[Array]:

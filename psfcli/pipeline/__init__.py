@@ -1,3 +1,1 @@
-"""Settings in, product out: the functions that the command line, batches and Python users all
-call.
-"""
+"""Settings in, product out: what the command line, batches and Python users all call."""

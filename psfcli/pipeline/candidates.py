@@ -32,7 +32,7 @@ def summarise_candidates(columns: Mapping[str, Array], threshold: float) -> list
             else ""
         )
         lines.append(
-            f"  S/N {columns['SNR'][row]:5.1f} at {columns['SEP'][row]:.2f} px, PA "
+            f"  {row + 1}. S/N {columns['SNR'][row]:5.1f} at {columns['SEP'][row]:.2f} px, PA "
             f"{columns['PA'][row]:.1f}°: "
             f"{flux}false-alarm probability {columns['FAP_FIELD'][row]:.2g} over the field"
             + f" ({columns['CAUTION'][row]})"
@@ -41,8 +41,5 @@ def summarise_candidates(columns: Mapping[str, Array], threshold: float) -> list
     return lines
 
 
-def marks(columns: Mapping[str, Array]) -> list[tuple[float, float, str]]:
-    return [
-        (x, y, f"{snr:.1f}")
-        for x, y, snr in zip(columns["X"], columns["Y"], columns["SNR"][:_MOST_SHOWN])
-    ]
+def marks(columns: Mapping[str, Array]) -> list[tuple[float, float]]:
+    return list(zip(columns["X"], columns["Y"]))[:_MOST_SHOWN]

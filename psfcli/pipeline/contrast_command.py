@@ -1,6 +1,7 @@
 """The `contrast` command."""
 
 import dataclasses
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -55,6 +56,8 @@ _REAL_SOURCE = 4.0  # Gaussian-equivalent σ from which a source is kept out of 
 
 
 def run_contrast(settings: ContrastSettings, context: Context, loader: Loader) -> Outcome:
+    if re.search(r"\.fits?$", str(settings.output), re.IGNORECASE):
+        raise InputError("contrast writes a table, not FITS. Give -o a name that ends in .csv")
     product = Product(Path(str(settings.product)))
     made = product.settings()
     if not isinstance(made, SearchSettings):
@@ -106,7 +109,9 @@ def run_contrast(settings: ContrastSettings, context: Context, loader: Loader) -
     ]
     notes += [f"Warning: {printable(warning)}" for warning in context.warnings]
     with whole_file(provenance, settings.overwrite) as stream:
-        stream.write(("".join(f"# {note}\n" for note in notes) + config_text(settings)).encode())
+        stream.write(
+            ("".join(f"# {note}\n" for note in notes) + config_text(settings, table.stem)).encode()
+        )
 
     def draw() -> "Figure":
         from psfcli.plots.curves import contrast_figure
@@ -240,7 +245,9 @@ def _columns(
     columns = {"separation": radii}
     if settings.pixel_scale:
         columns["separation_arcsec"] = radii * settings.pixel_scale / 1000
-    columns |= {"contrast": curves[best], "delta_mag": -2.5 * np.log10(curves[best])}
+    columns["contrast"] = curves[best]
+    if settings.star_flux != 1 or not (curves[best] > 1).any():  # else the PSF is not the star
+        columns["delta_mag"] = -2.5 * np.log10(curves[best])
     if counts:
         columns["components"] = np.array(counts)[best[0]]
     columns |= {"throughput": limits.throughput[best], "transmission": transmission}

@@ -1,6 +1,8 @@
 """`cov --kind pixels`: a streamed pixel covariance that later runs add to and subtract from."""
 
 import dataclasses
+import hashlib
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +17,7 @@ from psfcli.errors import InputError
 from psfcli.geometry.zones import make_zones
 from psfcli.io.cards import science_cards
 from psfcli.io.instruments.own import Own
-from psfcli.io.library import LibraryFile, library_hdus
+from psfcli.io.library import LibraryFile, library_hdus, setup_cards
 from psfcli.io.provenance import InputFile
 from psfcli.io.sequence import SAME_CENTER, Sequence
 from psfcli.io.telemetry import read_telemetry
@@ -66,6 +68,9 @@ def run_pixel_cov(settings: CovSettings, context: Context) -> Outcome:
     roles |= {file.path: "added" for file in added} | {file.path: "removed" for file in removed}
     protect_inputs(settings, roles)
     files = fingerprints(roles, context)
+    setup = setup_cards(sequence) if sequence else added[0].setup()
+    for file in added:
+        file.check_setup(setup)
     sources = _ledger(
         [file for file in files if file.role in ("science", "reference")], added, removed
     )
@@ -100,7 +105,9 @@ def run_pixel_cov(settings: CovSettings, context: Context) -> Outcome:
             (len(pixels),) * 2,
         )
     first = sequence.first if sequence else Own(added[0], added[0].hdus[0])
-    primary, extensions = library_hdus(library, sources, science_cards(first))
+    primary, extensions = library_hdus(
+        library, sources, list({c[0]: c for c in science_cards(first) + setup if c[1]}.values())
+    )
     write_product(settings, primary, [*extensions, *factors], files, context)
 
     def draw() -> "Figure":
@@ -187,9 +194,13 @@ def _streamed(
     )
     moments, unknown = Moments.empty(size + len(series)), np.zeros(size, int)
     blank = patched = 0
+    digests: list[int] = []
     for places, rows in _blocks(sequence, empty.pixels, settings, context):
         live = ~np.isnan(rows).all(axis=1) & rows.any(axis=1)
         places, rows, blank = places[live], rows[live], blank + int(np.count_nonzero(~live))
+        digests += [
+            int.from_bytes(hashlib.blake2b(row.tobytes(), digest_size=7).digest()) for row in rows
+        ]
         if (missing := np.isnan(rows)).any():
             standin = finite_mean(rows, axis=0)
             if moments.count:
@@ -198,6 +209,8 @@ def _streamed(
             patched += int(np.count_nonzero(missing & ~np.isnan(standin)))
             rows = np.where(missing, np.nan_to_num(standin), rows)
         moments = moments.add_block(np.hstack([rows, telemetry[places]]))
+    if repeated := len(digests) - len(set(digests)):
+        context.warn(f"{repeated} frames are duplicates of others, and count twice")
     if blank:
         context.warn(f"{blank} frames are blank (zero or NaN) and were left out")
     if patched:
@@ -205,7 +218,9 @@ def _streamed(
             f"{patched} missing values were replaced by their pixel's mean, which lowers its "
             "variance"
         )
-    return dataclasses.replace(empty, moments=moments, unknown=unknown, telemetry=tuple(series))
+    return dataclasses.replace(
+        empty, moments=moments, unknown=unknown, telemetry=tuple(series), digests=tuple(digests)
+    )
 
 
 def _merged(library: PixelLibrary, file: LibraryFile, removing: bool) -> PixelLibrary:
@@ -222,7 +237,7 @@ def _merged(library: PixelLibrary, file: LibraryFile, removing: bool) -> PixelLi
 
         raise file.fault(
             f"its region ({region(other)}) does not match ({region(library)}). Use the same "
-            "--inner, --outer and --center"
+            "--inner, --outer, --center and --highpass"
         )
     if not library.moments.count and not removing:
         return other
@@ -232,10 +247,16 @@ def _merged(library: PixelLibrary, file: LibraryFile, removing: bool) -> PixelLi
             f"its telemetry ({names[0]}) does not match ({names[1]}). Use the same --against"
         )
     if not removing:
+        if twice := set(library.digests) & set(other.digests):
+            raise file.fault(
+                f"already holds {len(twice)} of the other frames, which would be counted twice. "
+                "Leave them out"
+            )
         return dataclasses.replace(
             library,
             moments=library.moments.union(other.moments),
             unknown=library.unknown + other.unknown,
+            digests=library.digests + other.digests,
         )
     try:
         moments = library.moments.difference(other.moments)
@@ -244,5 +265,8 @@ def _merged(library: PixelLibrary, file: LibraryFile, removing: bool) -> PixelLi
             f"cannot be removed: {error}. Rebuild the library from the other nights with --add"
         ) from error
     return dataclasses.replace(
-        library, moments=moments, unknown=(library.unknown - other.unknown).clip(0)
+        library,
+        moments=moments,
+        unknown=(library.unknown - other.unknown).clip(0),
+        digests=tuple((Counter(library.digests) - Counter(other.digests)).elements()),
     )

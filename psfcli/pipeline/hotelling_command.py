@@ -11,11 +11,11 @@ from psfcli.arrays import Array
 from psfcli.detection.hotelling import Search, search
 from psfcli.detection.injection import make_stamps
 from psfcli.detection.library import PixelLibrary
-from psfcli.detection.observer import Model
+from psfcli.detection.model import Model
 from psfcli.errors import InputError
 from psfcli.geometry.sky import total_rotation
 from psfcli.io.cards import science_cards, unit_cards
-from psfcli.io.library import LibraryFile
+from psfcli.io.library import LibraryFile, setup_cards
 from psfcli.io.telemetry import read_telemetry
 from psfcli.io.writer import Card, Columns, Image
 from psfcli.observation import Observation
@@ -37,7 +37,7 @@ def prepare(
 ) -> tuple[HotellingSettings, Model]:
     """Resolved settings, and the model that they describe."""
     observation, sequence = loaded.observation, loaded.sequence
-    library = _library(settings, observation, context) if settings.covariance else None
+    library = _library(settings, loaded, context) if settings.covariance else None
     if library is None:
         settings = resolve(settings, observation, context)
     else:
@@ -94,10 +94,9 @@ def _in_order(series: Mapping[str, Array], library: PixelLibrary | None) -> Arra
     return np.column_stack([series[name] for name in names])
 
 
-def _library(
-    settings: HotellingSettings, observation: Observation, context: Context
-) -> PixelLibrary:
-    file = LibraryFile(Path(str(settings.covariance)))
+def _library(settings: HotellingSettings, loaded: Loaded, context: Context) -> PixelLibrary:
+    file, observation = LibraryFile(Path(str(settings.covariance))), loaded.observation
+    file.check_setup(setup_cards(loaded.sequence))
     if (
         observation.channels > 1
         or observation.library is not None
@@ -197,5 +196,9 @@ def run_hotelling(settings: HotellingSettings, context: Context, loader: Loader)
             model.fwhm,
         )
 
-    summary = [describe(sequence), *summarise_candidates(result.candidates, settings.threshold)]
+    summary = [
+        describe(sequence),
+        f"hotelling in {settings.mode} from {settings.inner:.3g} to {settings.outer:.3g} px",
+        *summarise_candidates(result.candidates, settings.threshold),
+    ]
     return finish(settings, files, summary, draw, context)

@@ -46,6 +46,13 @@ def run_inject(settings: InjectSettings, context: Context, loader: Loader) -> Ou
         shape = cube_shape(len(observation.library), observation.channels, field)
         extensions.append(Image.of("REFERENCE", observation.library.reshape(shape)))
     cards = frame_cards(field) + science_cards(sequence.first) + unit_cards(sequence.first)
+    adjusted = bool(settings.negate_angles or settings.angle_offset) or sequence.first.header.flag(
+        "ADJUSTED"
+    )
+    cards += [
+        ("ADJUSTED", adjusted, "PARANG includes a change of sign or an offset"),
+        ("ALIGNED", bool(settings.centers), "frames were aligned by a table of centres"),
+    ]
     primary = Image.of(
         "PRIMARY", cube.reshape(cube_shape(len(cube), observation.channels, field)), cards
     )

@@ -22,7 +22,10 @@ def contrast_figure(
         xlabel="Separation (px)",
         ylabel=f"{settings.sigma:g}σ limit, in multiples of {unit}",
     )
-    axes.set_title(printable(f"{target}: {method}" if target else method), parse_math=False)
+    axes.set_title(
+        printable(f"Detection limits of {method}" + f" on {target}" * bool(target)),
+        parse_math=False,
+    )
     radii, each = columns["separation"], [name for name in columns if name.startswith("contrast_k")]
     for name in each:
         axes.plot(

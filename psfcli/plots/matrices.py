@@ -32,8 +32,15 @@ def correlation_figure(
             matrix, vmin=low, vmax=1, origin="lower", extent=(-0.5, size - 0.5) * 2
         )
         figure.colorbar(picture, ax=axes, label="correlation", extend="min")
+        axes.locator_params(integer=True)
         if odd:
             axes.plot(
-                odd, np.ones(len(odd)), "rv", transform=axes.get_xaxis_transform(), clip_on=False
+                odd,
+                np.full(len(odd), 0.97),
+                "rv",
+                transform=axes.get_xaxis_transform(),
+                clip_on=False,
+                label="unlike the rest",
             )
+            axes.legend(loc="lower right")
     return figure

@@ -26,10 +26,10 @@ def sky_figure(
     pixel_scale: float | None,
     label: str,
     heading: str = "",
-    marks: Sequence[tuple[float, float, str]] = (),
+    marks: Sequence[tuple[float, float]] = (),
     mark_radius: float = 5,
 ) -> Figure:
-    """A panel for each image (n, y, x). `marks` are (x, y, text)."""
+    """A panel for each image (n, y, x). `marks` (x, y) are circled, and numbered from 1."""
     shown = np.unique(np.linspace(0, len(images) - 1, _MOST_PANELS).round().astype(int))
     columns = len(shown) if len(shown) < 4 else math.ceil(math.sqrt(len(shown)))
     rows = math.ceil(len(shown) / columns)
@@ -40,12 +40,13 @@ def sky_figure(
         axes = figure.add_subplot(rows, columns, place)
         _draw(axes, images[number], field, pixel_scale, printable(label))
         axes.set_title(titles[number])
-        for x, y, text in marks:
+        for rank, (x, y) in enumerate(marks, 1):
             axes.add_patch(Circle((x, y), mark_radius, fill=False, color="cyan", linewidth=1))
             axes.text(
                 x,
                 y + 1.2 * mark_radius,
-                text,
+                str(rank),
+                clip_on=True,
                 color="cyan",
                 ha="center",
                 va="bottom",

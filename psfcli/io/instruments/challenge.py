@@ -45,10 +45,14 @@ class Challenge(Reader):
     def recognises(cls, file: FitsFile) -> bool:
         return "angles" in _companions(file.path)
 
+    def target(self) -> str:
+        """Each cube is a data set of its own."""
+        return self.file.path.name.partition(".")[0]
+
     def companions(self) -> dict[Purpose, Path]:
         return _companions(self.file.path)
 
-    def side_angles(self, path: Path) -> Fact[Array]:
+    def side_angles(self, path: Path, frames: list[Path]) -> Fact[Array]:
         notes = (
             "the data challenge's angles were taken to have VIP's sign; --negate-angles "
             "reverses it",

@@ -78,9 +78,9 @@ class Reader:
         """Side files that the instrument's pipeline writes beside this one."""
         return {}
 
-    def side_angles(self, path: Path) -> Fact[Array]:
+    def side_angles(self, path: Path, frames: list[Path]) -> Fact[Array]:
         """The angles in a side file that was found rather than named."""
-        return read_angles(path)
+        return read_angles(path, frames)
 
     def unusable(self) -> str | None:
         """Why these are not frames of the star, if they are not."""
@@ -99,6 +99,16 @@ class Reader:
 
     def band(self) -> str:
         return self.header.text("FILTER")
+
+    def optics(self) -> str:
+        """The camera and mask, where frames taken with different ones must not be mixed."""
+        return ""
+
+    def exposure_time(self) -> float | None:
+        return next(
+            filter(None, map(self.header.number, ("ITIME", "ESO DET DIT", "EFFINTTM", "EXPTIME"))),
+            None,
+        )
 
     def mirrored(self) -> Fact[bool]:
         matrix = self.cd_matrix()

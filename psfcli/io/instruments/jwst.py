@@ -45,6 +45,9 @@ class Jwst(Reader):
         pupil = self.header.text("PUPIL")
         return pupil if re.match(r"F\d", pupil) else self.header.text("FILTER")
 
+    def optics(self) -> str:
+        return self.header.text("CORONMSK")
+
     def band_center(self) -> float | None:
         match = re.match(r"F(\d{3,4})", self.band())
         return int(match[1]) / 100 if match else None

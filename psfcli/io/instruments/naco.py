@@ -23,6 +23,9 @@ class Naco(Reader):
         wavelength = self.band_center()
         return self.header.text("ESO INS OPTI6 ID") + (f" {wavelength:g}um" if wavelength else "")
 
+    def optics(self) -> str:
+        return self.header.text("ESO INS OPTI7 ID")
+
     def band_center(self) -> float | None:
         return self.header.number("ESO INS CWLEN")
 

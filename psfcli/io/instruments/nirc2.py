@@ -26,6 +26,9 @@ class Nirc2(Reader):
     def target(self) -> str:
         return self.header.text("TARGNAME") or self.header.text("OBJECT")
 
+    def optics(self) -> str:
+        return "+".join(filter(None, map(self.header.text, ("CAMNAME", "SLITNAME"))))
+
     def band_center(self) -> float | None:
         return self.header.number("CENWAVE") or self.header.number("EFFWAVE")
 

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from psfcli.arrays import Array
 from psfcli.io.fitsfile import FitsFile, Hdu
 from psfcli.io.instruments.generic import Purpose, Reader
 from psfcli.io.quantities import Fact
@@ -26,6 +27,9 @@ class Own(Reader):
 
     def axes(self) -> str | None:
         return "time,wave"
+
+    def wavelengths(self, unit: str | None) -> Fact[Array] | None:
+        return super().wavelengths("um")
 
     def fwhm(self) -> Fact[float] | None:
         width = self.header.number("FWHM")

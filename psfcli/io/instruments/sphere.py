@@ -67,8 +67,8 @@ class Sphere(Reader):
                 found[purpose] = paths[shared.index(max(shared))]
         return found
 
-    def side_angles(self, path: Path) -> Fact[Array]:
-        angles = read_angles(path)
+    def side_angles(self, path: Path, frames: list[Path]) -> Fact[Array]:
+        angles = read_angles(path, frames)
         if "rotnth" not in path.name:
             return angles
         note = (
