@@ -7,17 +7,6 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from psfcli.errors import InputError, PsfcliError
-from psfcli.settings.commands import (
-    ContrastSettings,
-    CovSettings,
-    DetectSettings,
-    HotellingSettings,
-    InjectSettings,
-    InputSettings,
-    KlipSettings,
-    LociSettings,
-    SimulateSettings,
-)
 from psfcli.version import __version__
 
 if TYPE_CHECKING:
@@ -25,6 +14,17 @@ if TYPE_CHECKING:
     from psfcli.observation import Observation
     from psfcli.pipeline.outcome import Outcome
     from psfcli.pipeline.reduction import Reduction
+    from psfcli.settings.commands import (
+        ContrastSettings,
+        CovSettings,
+        DetectSettings,
+        HotellingSettings,
+        InjectSettings,
+        InputSettings,
+        KlipSettings,
+        LociSettings,
+        SimulateSettings,
+    )
 
 __all__ = [
     "ContrastSettings",
@@ -51,7 +51,8 @@ __all__ = [
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        """The rest load on first use, so that `psfcli --help` does not wait for NumPy."""
+        """The rest load on first use, so that `psfcli --help` answers at once."""
         if name not in __all__:
             raise AttributeError(f"module 'psfcli' has no attribute {name!r}")
-        return getattr(importlib.import_module("psfcli.api"), name)
+        module = "settings.commands" if name.endswith("Settings") else "api"
+        return getattr(importlib.import_module(f"psfcli.{module}"), name)

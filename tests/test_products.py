@@ -362,6 +362,9 @@ def test_simulated_speckles_scale_with_wavelength_and_planets_do_not(cli):
 
 
 def test_help_lists_every_setting_without_importing_numpy(cli):
+    assert all(
+        f"\n  {name} " in cli("--help").stdout for name in [*COMMANDS, "info", "run", "bench"]
+    )
     for name, kind in COMMANDS.items():
         shown = cli(f"{name} --help").stdout
         assert all(

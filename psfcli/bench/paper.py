@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from psfcli.arrays import Array
+from psfcli.arrays import Array, pieces
 from psfcli.bench.report import Report, slope, timed
 from psfcli.covariance.moments import EPSILON, Moments
 from psfcli.plots.curves import loglog_figure
@@ -12,6 +12,7 @@ from psfcli.runtime.context import Progress
 
 PIXELS = 10
 _FEWEST = 20
+_BLOCK = 64
 
 
 def from_scratch(samples: Array) -> Array:
@@ -29,7 +30,11 @@ def from_scratch(samples: Array) -> Array:
 
 def by_update(samples: Array) -> Array:
     """Each pair is taken from the whole set's moments, so errors do not build up."""
-    ring, whole = np.vstack([samples, samples[:1]]), Moments.of(samples)
+    ring = np.vstack([samples, samples[:1]])
+    # Short blocks round less than one long sum, and every subset inherits this error.
+    whole = Moments.empty(PIXELS).union(
+        *(Moments.of(samples[b]) for b in pieces(len(samples), _BLOCK))
+    )
     covariances = np.empty((len(samples), PIXELS, PIXELS))
     for first in range(len(samples)):
         covariances[first] = whole.remove(ring[first : first + 2], subset=True).covariance

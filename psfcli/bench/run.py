@@ -12,7 +12,7 @@ from psfcli.settings.commands import InputSettings
 
 # The function, default size and figures of each benchmark that makes its own data.
 _SIMULATED = {
-    "paper": (paper.measure, 30_000, ("timing.png", "error.png")),
+    "paper": (paper.measure, 20_000, ("timing.png", "error.png")),
     "reduce": (reductions.against_direct, 400, ("reduce.png",)),
     "growth": (reductions.growth, 3000, ("growth.png",)),
     "zones": (reductions.overlapping_zones, 300, ()),

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from psfcli.cli.display import progress_bars, short_path, show_outcome, show_table, show_warnings
-from psfcli.cli.options import debug_option, parameters, reporting_errors
+from psfcli.cli.failures import debug_option, reporting_errors
+from psfcli.cli.options import parameters
 from psfcli.errors import InputError, one_line
 from psfcli.settings.base import Settings
 
@@ -16,9 +17,7 @@ if TYPE_CHECKING:
     from psfcli.batch.plan import Batch
 
 
-@click.command(
-    params=parameters(Settings), short_help="Run a YAML batch, or repeat a product's run."
-)
+@click.command(params=parameters(Settings))
 @click.argument("source", metavar="CONFIG.yaml|PRODUCT.fits")
 @click.option("--output-dir", metavar="DIR", help="Batch: write here instead of in its output_dir.")
 @click.option("--dry-run", is_flag=True, help="Batch: check the file and list the jobs.")

@@ -6,7 +6,8 @@ from typing import Any
 import click
 
 from psfcli.cli.display import progress_bars, short_path, show_table
-from psfcli.cli.options import debug_option, parameters, reporting_errors
+from psfcli.cli.failures import debug_option, reporting_errors
+from psfcli.cli.options import parameters
 from psfcli.errors import one_line
 from psfcli.settings.commands import InputSettings
 
@@ -17,8 +18,7 @@ _NAMES = ("paper", "reduce", "peers", "growth", "zones", "depth")
     params=[
         click.Argument(["name"], type=click.Choice(_NAMES), default="paper"),
         *parameters(InputSettings, local=False),
-    ],
-    short_help="Measure speed, agreement and depth.",
+    ]
 )
 @click.option(
     "-o",

@@ -7,15 +7,12 @@ from typing import Any
 import click
 
 from psfcli.cli.display import short_path, show_table, show_warnings
-from psfcli.cli.options import debug_option, parameters, reporting_errors
+from psfcli.cli.failures import debug_option, reporting_errors
+from psfcli.cli.options import parameters
 from psfcli.settings.commands import InputSettings
 
 
-@click.command(
-    params=parameters(InputSettings, local=False),
-    help=InputSettings.__doc__,
-    short_help=InputSettings.__doc__,
-)
+@click.command(params=parameters(InputSettings, local=False), help=InputSettings.__doc__)
 @click.option("--json", "as_json", is_flag=True, help="Print everything as JSON.")
 @debug_option
 def info(as_json: bool, **values: Any) -> None:

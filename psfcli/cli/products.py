@@ -6,14 +6,13 @@ from typing import Any
 import click
 
 from psfcli.cli.display import progress_bars, show_outcome, show_table
-from psfcli.cli.options import debug_option, parameters, reporting_errors
+from psfcli.cli.failures import debug_option, reporting_errors
+from psfcli.cli.options import parameters
 from psfcli.settings.base import Settings
 
 
 def product_command(kind: type[Settings]) -> click.Command:
-    @click.command(
-        kind.command, params=parameters(kind), help=kind.__doc__, short_help=kind.__doc__
-    )
+    @click.command(kind.command, params=parameters(kind), help=kind.__doc__)
     @click.option("--profile", is_flag=True, help="Print the time that each stage took.")
     @debug_option
     def command(profile: bool, **values: Any) -> None:

@@ -125,7 +125,11 @@ class Group:
                 )  # a lone reference frame
             spread = np.sqrt(variance)
             centred *= ratio(self.usable, spread, 0).astype(np.float32)
-        whitened = sum(each.apply(centred, context)[: self._science] for each in self._filters)
+        whitened = sum(
+            context.pool.map(
+                lambda each: each.apply(centred, context)[: self._science], self._filters
+            )
+        )
         with context.stage("centring"):
             left = np.asarray(whitened) * (spread / len(self._filters)).astype(np.float32)
             count = int(self._live[: self._science].sum())

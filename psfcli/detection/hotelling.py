@@ -200,17 +200,21 @@ class _Searcher:
 
     def _response(self, raw: Map, amplitude: Map, passes: int) -> Array:
         """An image of the share of a planet's flux that b/a shows, from faint probes."""
-        probed, shares = [], []
-        for separations, angles in probe_patterns(*self._limits, self._fwhm, passes):
-            x, y = self._field.sky_pixel(separations, angles)
+
+        def probe(pattern: tuple[Array, Array]) -> Array:
+            x, y = self._field.sky_pixel(*pattern)
             fluxes = amplitude.at(x, y, order=0) * raw.known(x, y)
-            probes = [Source(*probe) for probe in zip(*sky_offset(separations, angles), fluxes)]
+            probes = [Source(*each) for each in zip(*sky_offset(*pattern), fluxes)]
             b, a = self._observer.measure(self._removed() + probes)
-            probed.append(separations)
-            shares.append(ratio(Map(self._image(ratio(b, a)) - raw.image).at(x, y), fluxes, 0))
-        response = smooth_response(
-            self._radii, np.concatenate(probed), np.concatenate(shares), self._fwhm
-        )
+            return ratio(
+                Map(self._image(ratio(b, a * self._covered)) - raw.image).at(x, y), fluxes, 0
+            )
+
+        patterns = probe_patterns(*self._limits, self._fwhm, passes)
+        most = self._context.workspace.at_once(_COPIES * self._observer.samples.frames.nbytes)
+        shares = np.concatenate(self._context.pool.map(probe, patterns, most))
+        probed = np.concatenate([separations for separations, _ in patterns])
+        response = smooth_response(self._radii, probed, shares, self._fwhm)
         return self._image(response)
 
     def _candidates(

@@ -151,10 +151,7 @@ def run_hotelling(settings: HotellingSettings, context: Context, loader: Loader)
         and (arc := (settings.inner or 0) * np.radians(total_rotation(observation.angles)))
         < model.fwhm / 4
     ):
-        context.warn(
-            f"a planet at the inner edge moves only {arc:.2g} px in all, so little can be seen "
-            "there"
-        )
+        context.warn(f"a planet at the inner edge moves only {arc:.2g} px, so little shows there")
 
     extra = side_files(
         covariance=settings.covariance, telemetry=settings.condition_on, spectrum=settings.spectrum

@@ -19,6 +19,7 @@ from psfcli.subtraction.stack import Stack, make_stacks
 from psfcli.subtraction.zone import VALUES_AT_ONCE, ZoneFrames
 
 _TARGETS_AT_ONCE = 48
+_LEAST_OVERLAP = 1.35  # below this, adding up the blocks costs more than sharing them saves
 _MATRICES = 4  # of (frame, frame) that a zone's solver holds at its peak
 
 
@@ -96,7 +97,9 @@ class _MomentSource:
         self._plan, self._context = plan, context
         reusable = not (plan.direct or plan.masks)
         self._cache = cache if reusable else None
-        self._overlapping = reusable and any(len(zone.margin) for zone in plan.zones)
+        regions = [zone.fit_pixels for zone in plan.zones]
+        distinct = np.count_nonzero(np.bincount(np.concatenate(regions)))
+        self._overlapping = reusable and sum(map(len, regions)) > _LEAST_OVERLAP * distinct
         self._blocks: dict[Stack, PixelBlocks | None] = {}
         self._lock = threading.Lock()
 

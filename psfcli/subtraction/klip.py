@@ -15,6 +15,7 @@ from psfcli.native.sizes import LANES
 from psfcli.subtraction.lanczos import Lanczos
 from psfcli.subtraction.method import RANK_FLOOR, Solver
 
+_FEWEST = 30  # references; up to here a full eigenproblem is as quick as Lanczos
 _TIE = 1e-10  # eigenvalues closer than this, relative to their size, are one repeated value
 _SPARSEST = 4  # targets whose references together are this many times their own share too little
 
@@ -34,7 +35,9 @@ class Klip:
 
     def prepare(self, gram: Array, offered: Mask) -> Solver:
         counts = np.unique(self.components)
-        worthwhile = offered.sum() > counts[-1] and counts[-1] <= _most_components(offered.sum())
+        worthwhile = offered.sum() > max(counts[-1], _FEWEST) and counts[-1] <= _most_components(
+            offered.sum()
+        )
         return functools.partial(
             self._solve, gram, Lanczos(gram, offered, counts) if worthwhile else None
         )
@@ -77,7 +80,7 @@ def _batches(allowed: Mask, groups: list[Index], count: int) -> list[Index]:
     Many with the same references do better with one eigenproblem.
     """
     sizes = allowed.sum(axis=1)
-    pays = (sizes > count) & (count <= _most_components(sizes))
+    pays = (sizes > max(count, _FEWEST)) & (count <= _most_components(sizes))
     for group in groups:
         pays[group] &= len(group) <= LANES
     chosen = np.flatnonzero(pays)
