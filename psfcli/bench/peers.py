@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
+from scipy import ndimage
 
 from psfcli.api import reduce
 from psfcli.arrays import Array
@@ -142,5 +143,6 @@ def _run(words: list[str], folder: Path, variables: dict[str, str]) -> str:
 
 
 def _correlation(first: Array, second: Array) -> float:
-    both = np.isfinite(first) & np.isfinite(second)
+    """Clear of the zones' edges, which each program interpolates in its own way."""
+    both = ndimage.minimum_filter(np.isfinite(first) & np.isfinite(second), 7, axes=(-2, -1))
     return float(np.corrcoef(first[both], second[both])[0, 1])

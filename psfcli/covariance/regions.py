@@ -3,7 +3,7 @@
 import threading
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -96,7 +96,19 @@ class RegionCache:
     def __init__(self, capacity: int) -> None:
         self._room = capacity
         self._known: dict[Hashable, list[tuple[Index, Moments]]] = {}
+        self._made: dict[Hashable, Any] = {}
         self._lock = threading.Lock()
+
+    def once(self, key: Hashable, size: int, make: Callable[[], Any]) -> Any:
+        """`make()`, kept if its `size` in bytes fits: what a run builds on a covariance."""
+        if key in self._made:
+            return self._made[key]
+        made = make()
+        with self._lock:
+            if size <= self._room:
+                self._room -= size
+                self._made[key] = made
+        return made
 
     def keep(self, frames: Hashable, pixels: Index, moments: Moments) -> None:
         """`frames` names the set of frames; only regions of the same set are neighbours."""

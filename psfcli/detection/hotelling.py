@@ -28,8 +28,8 @@ _GLARING = 7.0  # likewise, in the plain statistic
 _PLAIN_PASSES, _PLAIN_RESPONSE = 8, 0.6
 _MOST_SOURCES = 20
 _MOST_PASSES = 24
-_SETTLED = 0.3  # a fit is done when its steps are this share of its errors
-_PROBE_PASSES = 4
+_SETTLED = 0.5  # a fit is done when its steps are this share of its errors
+_PROBE_PASSES = 3
 _LEAST_COVERAGE = 0.25  # of the frames, for a position to be reported
 
 

@@ -1,5 +1,6 @@
 """The one loop over stacks, zones and targets that every method and mode shares."""
 
+import functools
 import itertools
 import threading
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from psfcli.subtraction.method import Method, Solver
 from psfcli.subtraction.stack import Stack, make_stacks
 from psfcli.subtraction.zone import VALUES_AT_ONCE, ZoneFrames
 
-_TARGETS_AT_ONCE = 48
+_TARGETS_AT_ONCE = 48  # or up to four times that, so that few outputs still make a large product
 _LEAST_OVERLAP = 1.35  # below this, adding up the blocks costs more than sharing them saves
 _MATRICES = 4  # of (frame, frame) that a zone's solver holds at its peak
 
@@ -69,29 +70,37 @@ def subtract(
     values = context.workspace.empty((plan.method.outputs, *shape, int(edges[-1])))
     counts = np.zeros((*shape, len(plan.zones)), np.int32)
     advance = context.counter("Subtracting", counts.size)
-    source = _MomentSource(plan, context, cache)
+    source = _ZoneSource(plan, context, cache)
+
+    @functools.lru_cache(maxsize=256)
+    def allowed(stack: Stack, radius: float, start: int, stop: int) -> Mask:
+        """The sectors of an annulus share this."""
+        with context.stage("choosing references"):
+            return plan.rule.allowed(stack.rows(), np.arange(start, stop), radius)
 
     def one_zone(job: tuple[Stack, int]) -> int:
         stack, number = job
-        data = source.frames(stack, number)
+        zone, (data, solve) = plan.zones[number], source.prepared(stack, number)
         out = values[:, stack.exposures, stack.channel, edges[number] : edges[number + 1]]
         used = counts[stack.exposures, stack.channel, number]
-        solver = _ZoneSolver(stack, plan.zones[number], data, plan, context)
 
         def one_block(block: slice) -> None:
-            used[block] = solver.subtract(np.arange(block.start, block.stop), out)
+            targets = np.arange(block.start, block.stop)
+            candidates = allowed(stack, zone.radius, block.start, block.stop)
+            used[block] = _subtract_block(data, solve, plan.rule, targets, candidates, out, context)
             advance(block.stop - block.start)
 
-        context.pool.map(one_block, pieces(stack.targets, _TARGETS_AT_ONCE), most)
+        context.pool.map(one_block, pieces(stack.targets, together), most)
         return int(np.count_nonzero(data.targets & ~data.references))
 
     most = context.workspace.at_once(matrices + 32 * VALUES_AT_ONCE)
+    together = _TARGETS_AT_ONCE * max(1, 4 // plan.method.outputs)
     jobs = itertools.product(stacks, reversed(range(len(plan.zones))))
     return Residuals(values, plan.zones, counts, sum(context.pool.map(one_zone, jobs, most)))
 
 
-class _MomentSource:
-    """Gets a zone's covariance the cheapest way: from an earlier run, shared blocks or scratch."""
+class _ZoneSource:
+    """Gets a zone ready the cheapest way: from an earlier run, shared blocks or scratch."""
 
     def __init__(self, plan: Plan, context: Context, cache: RegionCache | None) -> None:
         self._plan, self._context = plan, context
@@ -103,7 +112,22 @@ class _MomentSource:
         self._blocks: dict[Stack, PixelBlocks | None] = {}
         self._lock = threading.Lock()
 
-    def frames(self, stack: Stack, number: int) -> ZoneFrames:
+    def prepared(self, stack: Stack, number: int) -> tuple[ZoneFrames, Solver | None]:
+        """Neither depends on the exclusion, so a sweep over that prepares each zone once."""
+        plan, pixels = self._plan, self._plan.zones[number].fit_pixels
+
+        def make() -> tuple[ZoneFrames, Solver | None]:
+            data = self._frames(stack, number)
+            with self._context.stage("solving"):
+                return data, _solver(plan, data, plan.rule.offered(stack.rows()) & data.references)
+
+        if self._cache is None:
+            return make()
+        zone = pixels.tobytes(), len(plan.zones[number].pixels)
+        size = 8 * len(stack) * (2 * len(pixels) + _MATRICES * len(stack))
+        return self._cache.once((stack.key, zone, plan.method, plan.rule.modes), size, make)
+
+    def _frames(self, stack: Stack, number: int) -> ZoneFrames:
         plan, zone, known = self._plan, self._plan.zones[number], None
         with self._context.stage("covariance"):
             if self._cache is not None:
@@ -125,41 +149,42 @@ class _MomentSource:
         return None if blocks is None else blocks.moments(number)
 
 
-class _ZoneSolver:
-    def __init__(
-        self, stack: Stack, zone: Zone, data: ZoneFrames, plan: Plan, context: Context
-    ) -> None:
-        self._data, self._rule, self._context = data, plan.rule, context
-        self._rows, self._radius = stack.rows(), zone.radius
-        offered, moments = plan.rule.offered(self._rows) & data.references, data.moments
-        if not offered.any():
-            return
-        with context.stage("solving"):
-            if plan.direct:
-                self._solve = _from_scratch(plan.method, np.hstack(data.fit_values()), offered)
-            elif plan.method.zero_mean:
-                self._solve = plan.method.prepare(moments.scatter, offered)
-            else:
-                products = moments.scatter + moments.count * np.outer(moments.mean, moments.mean)
-                self._solve = plan.method.prepare(products, offered)
+def _solver(plan: Plan, data: ZoneFrames, offered: Mask) -> Solver | None:
+    moments = data.moments
+    if not offered.any():
+        return None
+    if plan.direct:
+        return _from_scratch(plan.method, np.hstack(data.fit_values()), offered)
+    if plan.method.zero_mean:
+        return plan.method.prepare(moments.scatter, offered)
+    products = moments.scatter + moments.count * np.outer(moments.mean, moments.mean)
+    return plan.method.prepare(products, offered)
 
-    def subtract(self, targets: Index, out: Array) -> Array:
-        """Write the targets' residuals to `out`, and return how many references each had."""
-        data, scatter = self._data, self._data.moments.scatter
-        with self._context.stage("choosing references"):
-            allowed = self._rule.allowed(self._rows, targets, self._radius) & data.references
-            allowed = self._rule.capped(allowed, scatter[targets], scatter.diagonal())
-            counts = np.where(data.targets[targets], allowed.sum(axis=1), -1)
-        for target in targets[counts <= 0]:
-            out[:, target] = np.nan
-            release(out)
-        targets, allowed = targets[counts > 0], allowed[counts > 0]
-        if len(targets):
-            with self._context.stage("solving"):
-                coefficients = self._solve(targets, allowed)
-            with self._context.stage("applying"):
-                data.subtract(targets, allowed, coefficients, out)
-        return counts
+
+def _subtract_block(
+    data: ZoneFrames,
+    solve: Solver | None,
+    rule: ReferenceRule,
+    targets: Index,
+    allowed: Mask,
+    out: Array,
+    context: Context,
+) -> Array:
+    """Write the targets' residuals to `out`, and return how many references each had."""
+    scatter = data.moments.scatter
+    with context.stage("choosing references"):
+        allowed = rule.capped(allowed & data.references, scatter[targets], scatter.diagonal())
+        counts = np.where(data.targets[targets], allowed.sum(axis=1), -1)
+    for target in targets[counts <= 0]:
+        out[:, target] = np.nan
+        release(out)
+    targets, allowed = targets[counts > 0], allowed[counts > 0]
+    if solve and len(targets):
+        with context.stage("solving"):
+            coefficients = solve(targets, allowed)
+        with context.stage("applying"):
+            data.subtract(targets, allowed, coefficients, out)
+    return counts
 
 
 def _from_scratch(method: Method, values: Array, offered: Mask) -> Solver:

@@ -1,6 +1,6 @@
 """What a subtraction method must provide."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Protocol, TypeAlias
 
 from psfcli.arrays import Array, Index, Mask
@@ -11,7 +11,7 @@ RANK_FLOOR = 1e-13  # eigenvalues below this share of the largest are rounding e
 Solver: TypeAlias = Callable[[Index, Mask], Array]
 
 
-class Method(Protocol):
+class Method(Hashable, Protocol):
     @property
     def outputs(self) -> int:
         """How many models each target gets."""
