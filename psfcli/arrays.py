@@ -22,6 +22,11 @@ def finite_mean(values: Array, axis: int) -> Array:
     return ratio(values.sum(axis, dtype=np.float64, where=finite), finite.sum(axis))
 
 
+def not_blank(planes: Array) -> Array:
+    """Which planes (..., y, x) are neither constant nor all NaN."""
+    return np.fmin.reduce(planes, axis=(-2, -1)) < np.fmax.reduce(planes, axis=(-2, -1))
+
+
 def pieces(length: int, size: int) -> list[slice]:
     """Consecutive slices of at most `size` items (at least one) that cover `length`."""
     size = max(1, size)

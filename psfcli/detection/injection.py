@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from psfcli.arrays import Array
+from psfcli.arrays import Array, not_blank
 from psfcli.geometry.stamps import Stamp
 from psfcli.observation import Observation
 from psfcli.runtime.context import Context
@@ -31,7 +31,7 @@ def inject(
     with context.stage("injecting"):
         for rows in walk(observation.cube, cube):
             cube[rows] = observation.cube[rows]
-            live = np.fmin.reduce(cube[rows], axis=(2, 3)) < np.fmax.reduce(cube[rows], axis=(2, 3))
+            live = not_blank(cube[rows])
             for exposure, channel in np.argwhere(live | ~live.any()) + np.array([rows.start, 0]):
                 for track, flux in tracks:
                     x, y = track[exposure]

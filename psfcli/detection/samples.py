@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psfcli.arrays import Array, Index, Mask, pieces, ratio
+from psfcli.arrays import Array, Index, Mask, not_blank, pieces, ratio
 from psfcli.geometry.references import LIBRARY, Rows
 from psfcli.geometry.resample import Splines, zoom_matrix
 from psfcli.geometry.sky import Field
@@ -134,8 +134,7 @@ def _without_blanks(planes: Array, stuck: Mask) -> Array:
 
     Padding or saturation has no noise, and would get all the weight.
     """
-    live = np.fmin.reduce(planes, axis=(1, 2)) < np.fmax.reduce(planes, axis=(1, 2))
-    planes = np.where(live[:, None, None], planes, np.nan)
+    planes = np.where(not_blank(planes)[:, None, None], planes, np.nan)
     same = (np.fmin.reduce(planes) == np.fmax.reduce(planes)) & (
         np.isfinite(planes).sum(axis=0) >= _STUCK_FRAMES
     )

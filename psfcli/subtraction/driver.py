@@ -20,7 +20,7 @@ from psfcli.subtraction.stack import Stack, make_stacks
 from psfcli.subtraction.zone import VALUES_AT_ONCE, ZoneFrames
 
 _TARGETS_AT_ONCE = 48  # or up to four times that, so that few outputs still make a large product
-_LEAST_OVERLAP = 1.35  # below this, adding up the blocks costs more than sharing them saves
+_LEAST_OVERLAP = 1.35  # below this, adding up the blocks costs about what sharing them saves
 _MATRICES = 4  # of (frame, frame) that a zone's solver holds at its peak
 
 
@@ -71,8 +71,9 @@ def subtract(
     counts = np.zeros((*shape, len(plan.zones)), np.int32)
     advance = context.counter("Subtracting", counts.size)
     source = _ZoneSource(plan, context, cache)
+    together = _TARGETS_AT_ONCE * max(1, 4 // plan.method.outputs)
 
-    @functools.lru_cache(maxsize=256)
+    @functools.lru_cache(maxsize=2 * len(pieces(frames, together)))  # two annuli's worth
     def allowed(stack: Stack, radius: float, start: int, stop: int) -> Mask:
         """The sectors of an annulus share this."""
         with context.stage("choosing references"):
@@ -94,7 +95,6 @@ def subtract(
         return int(np.count_nonzero(data.targets & ~data.references))
 
     most = context.workspace.at_once(matrices + 32 * VALUES_AT_ONCE)
-    together = _TARGETS_AT_ONCE * max(1, 4 // plan.method.outputs)
     jobs = itertools.product(stacks, reversed(range(len(plan.zones))))
     return Residuals(values, plan.zones, counts, sum(context.pool.map(one_zone, jobs, most)))
 
