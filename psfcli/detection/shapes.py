@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage
 
 from psfcli.arrays import Array
 from psfcli.geometry.filters import FWHM_PER_SIGMA
@@ -36,6 +36,8 @@ def evidence_of_shape(cutouts: Array, fwhm: float) -> dict[str, Array]:
 
 def _widths(square: Array, fwhm: float) -> tuple[float, float]:
     """The two axes of the elliptical Gaussian that fits the middle of a cut-out best."""
+    from scipy import optimize  # slow to load, and needed only with a candidate
+
     half = len(square) // 2
     dy, dx = np.mgrid[-half : half + 1, -half : half + 1]
     used = np.isfinite(square) & (np.hypot(dx, dy) <= max(_FIT_REACH * fwhm, _LEAST_FIT_REACH))

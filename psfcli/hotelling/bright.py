@@ -49,18 +49,22 @@ def flux_changes(observer: Observer, source: Source, residuals: Array) -> Array:
     frames = observer.frames
     products = np.zeros(frames.science)
     norms = np.zeros(frames.science)
-    for frame in range(frames.science):
-        channel = frames.channel[frame]
+    for batch in observer.batches(np.arange(frames.science)):
+        channel = frames.channel[batch[0]]
         zoom = frames.zoom[channel]
-        x, y = frames.sky_to_grid[frame] @ (source.dx, source.dy, 1)
         fwhm = observer.planet.fwhm * frames.observation.stretch[channel] * zoom
-        rows, columns = _window(x, y, math.ceil(_TEMPLATE_REACH * fwhm), frames.grid.shape)
-        if not rows.size:
-            continue
+        x, y = (frames.sky_to_grid[batch] @ (source.dx, source.dy, 1)).T[:, :, None, None]
+        half = math.ceil(_TEMPLATE_REACH * fwhm)
+        dy, dx = np.mgrid[-half : half + 1, -half : half + 1]
+        rows = np.round(y).astype(int) + dy
+        columns = np.round(x).astype(int) + dx
         template = observer.planet.stamps[channel].at((columns - x) / zoom, (rows - y) / zoom)
-        template = template.astype(np.float64) * frames.known[frame, rows, columns]
-        products[frame] = frames.unit[frame] * (template * residuals[frame, rows, columns]).sum()
-        norms[frame] = (template**2).sum()
+        last = len(residuals[0]) - 1
+        window = (batch[:, None, None], rows.clip(0, last), columns.clip(0, last))
+        on_grid = (window[1] == rows) & (window[2] == columns)
+        template = template.astype(np.float64) * (frames.known[window] & on_grid)
+        products[batch] = frames.unit[batch] * (template * residuals[window]).sum(axis=(1, 2))
+        norms[batch] = (template**2).sum(axis=(1, 2))
         release(residuals, frames.known)
     mean = products.sum() / (norms.sum() or 1)
     # A frame that shows only the source's wing says little of its flux.
@@ -83,11 +87,3 @@ def misfit(left: Array, held: Array, dx: Array, dy: Array, source: Source, fwhm:
     model = np.sqrt(np.mean((held - left)[near] ** 2))
     share = np.sqrt(max(remaining**2 - noise**2, 0)) / (model or np.inf)
     return Misfit(float(share), bool(remaining > _SIGNIFICANT * noise))
-
-
-def _window(x: float, y: float, half: int, shape: tuple[int, int]) -> tuple[Array, Array]:
-    """The rows and columns, each (y, x), of a square round a point, cut at the grid's edges."""
-    rows = np.arange(max(round(y) - half, 0), min(round(y) + half + 1, shape[0]))
-    columns = np.arange(max(round(x) - half, 0), min(round(x) + half + 1, shape[1]))
-    down, across = np.meshgrid(rows, columns, indexing="ij")
-    return down, across

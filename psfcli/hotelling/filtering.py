@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from psfcli import native
-from psfcli.arrays import Array, Index, divide_up, round_up
+from psfcli.arrays import Array, Index, Mask, divide_up, round_up
 from psfcli.hotelling.model import TEMPLATE_REACH
 from psfcli.native.sizes import BLOCK, BORDER, HEIGHT, WEIGHTS_PER_BLOCK, WIDTH
 from psfcli.psf.stamps import Stamp
@@ -14,7 +14,8 @@ from psfcli.psf.stamps import Stamp
 _BACKGROUND_SHARE = 0.8
 _BACKGROUND_BLUR = 0.4
 _NEGLECTED_POWER = 2e-4  # of the matched filter, off a track: an error of 1.4% of the noise
-_DENSE = 0.2  # positions for each pixel, from which nearly the whole frame has to be filtered
+_DENSE = 0.2  # positions for each pixel, from which all within their radius is filtered
+_SPLINE_REACH = 2  # pixels along each axis, from a point to the coefficients that it reads
 
 
 class MatchedFilter:
@@ -48,13 +49,15 @@ class MatchedFilter:
         weights: Array,
         matrices: Array,
         scales: Array,
+        parts: Index,
         points: Array,
     ) -> Array:
-        """b and a (2, point), from the frames `numbers` (n,) of float32 `residuals` (frame, y, x).
+        """b and a (part, 2, point), from the frames `numbers` (n,) of float32 `residuals`.
 
-        `weights` (y, x) is their inverse variance. `matrices` (n, 2, 3) take the `points`
-        (2, point) to their pixels, and `scales` (n,) the template to their units. There are no
-        data beyond the edges.
+        Those are (frame, y, x), and `weights` (y, x) is their inverse variance. `matrices`
+        (n, 2, 3) turn the `points` (2, point) about one centre to their pixels, `scales` (n,) take
+        the template to their units, and `parts` (n,) say what they add to. There are no data
+        beyond the edges.
         """
         size = len(weights)
         side = len(self.kernel)
@@ -63,7 +66,11 @@ class MatchedFilter:
         rows = round_up(covered, HEIGHT) + side
         work = native.aligned_empty(4 * rows * pitch + WEIGHTS_PER_BLOCK, np.float32)
         work[:] = 0
-        out = np.zeros(points.shape)
+        tiles = np.zeros((2, divide_up(covered, HEIGHT), divide_up(covered, WIDTH)), np.uint8)
+        dense = points.shape[1] > _DENSE * size**2
+        if dense:
+            tiles[0] = _tiles_within_reach(tiles.shape[1:], matrices[0], points)
+        out = np.zeros((parts.max() + 1, *points.shape))
         native.call(
             "tracks.add_sums",
             residuals=residuals,
@@ -75,18 +82,30 @@ class MatchedFilter:
             side=side,
             matrices=matrices,
             scales=scales.astype(np.float64),
+            parts=parts.astype(np.int64),
             xs=points[0],
             ys=points[1],
             points=points.shape[1],
-            everywhere=int(points.shape[1] > _DENSE * size**2),
+            tiles_given=int(dense),
             pitch=pitch,
             rows=rows,
             work=work,
             corners=np.empty(BLOCK, np.int64),
-            tiles=np.zeros(2 * divide_up(covered, HEIGHT) * divide_up(covered, WIDTH), np.uint8),
+            tiles=tiles,
             out=out,
         )
         return out
+
+
+def _tiles_within_reach(shape: tuple[int, ...], matrix: Array, points: Array) -> Mask:
+    """(row, column): the tiles that a spline reads for the points, however they are turned."""
+    radius = np.sqrt((points**2).sum(axis=0).max()) * np.hypot(*matrix[:, 0])
+    gaps = []
+    for count, length, middle in zip(shape, (HEIGHT, WIDTH), matrix[::-1, 2] + BORDER):
+        first = length * np.arange(count)
+        gap = np.maximum(first - middle, middle - (first + length - 1))
+        gaps.append(np.maximum(gap - _SPLINE_REACH, 0))
+    return np.asarray(np.hypot(gaps[0][:, None], gaps[1]) <= radius)
 
 
 def _reach_of(kernel: Array) -> float:

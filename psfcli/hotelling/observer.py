@@ -141,7 +141,7 @@ class Observer:
             left = self._left(training, sources, wanted if whiten else None)
             science = training.members[: len(left.residuals)]
             add_up = functools.partial(self._along_tracks, science, left, part_of_frame, points)
-            for totals in self._in_turn(add_up, self._batches(science)):
+            for totals in self._in_turn(add_up, self.batches(science)):
                 for part, total in totals.items():
                     by_part[:, part] += total
             if with_residuals and len(self._sets) == 1:
@@ -163,7 +163,7 @@ class Observer:
 
     def add_sources(self, sources: Sequence[Source], science: Array) -> None:
         """In place, to values (science frame, y, x) on the grid."""
-        for batch in self._batches(np.arange(len(science))):
+        for batch in self.batches(np.arange(len(science))):
             for source in sources:
                 self.frames.add_source(science, batch, source, self.planet, numbers=batch)
             release(science)
@@ -184,7 +184,7 @@ class Observer:
                 return frames.unit[batch].astype(np.float32) @ turned
 
         totals = np.zeros(len(self._dx))
-        for part in self._in_turn(add_up, self._batches(np.arange(frames.science))):
+        for part in self._in_turn(add_up, self.batches(np.arange(frames.science))):
             totals += part
         return ratio(totals, self.coverage * frames.has_data[: frames.science].sum())
 
@@ -237,7 +237,7 @@ class Observer:
             zoom=zoom,
         )
 
-    def _batches(self, science: Index) -> list[Index]:
+    def batches(self, science: Index) -> list[Index]:
         """Places in a list of science frames, a few of one channel at a time."""
         together = min(_FRAMES_TOGETHER, _PIXELS_TOGETHER // self.frames.values[0].size)
         return [
@@ -277,7 +277,7 @@ class Observer:
                     )
                 release(values, frames.values)
 
-        self._context.pool.map(copy, self._batches(members))
+        self._context.pool.map(copy, self.batches(members))
         return values
 
     def _under_tracks(self, points: Array) -> Mask:
@@ -303,18 +303,19 @@ class Observer:
         totals: dict[int, Array] = {}
         with self._context.stage("filtering"):
             matched_filter = self._filters[frames.channel[science[batch[0]]]]
-            parts = part_of_frame[science[batch]]
-            for alike in equal_rows(np.column_stack([parts, frames.gaps[science[batch]]])):
+            for alike in equal_rows(frames.gaps[science[batch]]):
                 numbers = science[batch[alike]]
+                parts, own_parts = np.unique(part_of_frame[numbers], return_inverse=True)
                 sums = matched_filter.sums(
                     left.residuals,
                     batch[alike],
                     weights=left.weights * frames.known[numbers[0]],
                     matrices=frames.sky_to_grid[numbers],
                     scales=self._template_unit / frames.unit[numbers],
+                    parts=own_parts,
                     points=points,
                 )
-                part = parts[alike[0]]
-                totals[part] = totals.get(part, 0) + sums
+                for part, total in zip(parts, sums):
+                    totals[part] = totals[part] + total if part in totals else total
             release(left.residuals, frames.known)
         return totals

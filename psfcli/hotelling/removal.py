@@ -34,7 +34,7 @@ _ABOVE_MISFIT = 3  # a new peak must be so many times what the present fits stil
 _COMPARABLE = 0.6  # of the highest new peak; lower ones may be its side lobes, and wait
 _POOR = 0.1  # of a source's RMS; a fit that leaves less is as good as a PSF usually is
 _NEAR = 3.5  # pixels round a place, from which a spline can read the map there
-_MOST_ON_TRACKS = 0.4  # of the field; where tracks cover more, the whole costs little extra
+_MOST_ON_TRACKS = 0.7  # of the field; where tracks cover more, the whole costs little extra
 
 
 class SourceRemover:
@@ -209,8 +209,8 @@ class SourceRemover:
                 return last, False
             before = self.sources()
             self.fits += new_fits
-            moving = self._step(self._free_fits(), maps, response)
-            steps_left -= 1 + self._refine_on_tracks(moving, maps.spread, response, whiten=whiten)
+            far_off = self._step(self._free_fits(), maps, response)
+            steps_left -= 1 + self._refine_on_tracks(far_off, maps.spread, response, whiten=whiten)
             if [source[:3] for source in self.sources()] != [source[:3] for source in before]:
                 last = self.measure(whiten=whiten)
 
@@ -224,17 +224,15 @@ class SourceRemover:
             if self._observer.share_of_field(near) > _MOST_ON_TRACKS:
                 break
             statistic = self._observer.measure(self.negatives(), at=near, whiten=whiten)
-            maps = self.raw_maps(statistic, spread=spread)
-            far_off = [fit for fit in fits if fit.misfit(maps).size > _NEARLY_SETTLED]
-            fits = [fit for fit in self._step(fits, maps, response) if fit in far_off]
+            fits = self._step(fits, self.raw_maps(statistic, spread=spread), response)
             steps += 1
         return steps
 
     def _step(
         self, fits: list[SourceFit], maps: RawMaps, response: InterpolatedImage
     ) -> list[SourceFit]:
-        """Give a secant step to those that need one, and return them unless they faded away."""
-        moved = []
+        """Give a secant step to those that need one. Returns those that may need another."""
+        far_off = []
         for fit in fits:
             left = fit.misfit(maps)
             if left.size < _LEVEL:
@@ -243,9 +241,9 @@ class SourceRemover:
             # A peak that was only the shadow of another fades away.
             if fit.flux * response.at(fit.x, fit.y)[0] <= left.noise:
                 self.fits.remove(fit)
-            else:
-                moved.append(fit)
-        return moved
+            elif left.size > _NEARLY_SETTLED:
+                far_off.append(fit)
+        return far_off
 
     def _new_fits(
         self, maps: RawMaps, response: InterpolatedImage, *, threshold: float, share: float

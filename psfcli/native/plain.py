@@ -125,12 +125,13 @@ def add_track_sums(
     kernels: Array,
     matrices: Array,
     scales: Array,
+    parts: Array,
     xs: Array,
     ys: Array,
     out: Array,
     **_: Any,
 ) -> None:
-    """Add to `out` (2, point) the filtered `residuals` and `weights`, read along the tracks."""
+    """Add to `out` (part, 2, point) the filtered `residuals` and `weights` along the tracks."""
     from scipy import signal
 
     def filtered(image: Array, kernel: Array) -> Array:
@@ -138,14 +139,14 @@ def add_track_sums(
         return signal.correlate(np.pad(image, BORDER).astype(np.float64), without_zeros, "same")
 
     norm = filtered(weights, kernels[1])
-    for number, matrix, scale in zip(numbers, matrices, scales):
+    for number, matrix, scale, part in zip(numbers, matrices, scales, parts):
         pixels = matrix @ np.array([xs, ys, np.ones(len(xs))])
         inside = ((pixels > -0.5) & (pixels < len(weights) - 0.5)).all(axis=0)
         x, y = pixels[:, inside]
-        out[0, inside] += scale * _spline_at(
+        out[part, 0, inside] += scale * _spline_at(
             filtered(residuals[number] * weights, kernels[0]), x, y
         )
-        out[1, inside] += scale**2 * _spline_at(norm, x, y)
+        out[part, 1, inside] += scale**2 * _spline_at(norm, x, y)
 
 
 def transpose(*, source: Array, rows: int, columns: int, out: Array, **pitches: int) -> None:

@@ -60,10 +60,11 @@ def add_sums(
     side: int,
     matrices: F64,
     scales: F64,
+    parts: I64,
     xs: F64,
     ys: F64,
     points: int,
-    everywhere: int,
+    tiles_given: int,
     pitch: int,
     rows: int,
     work: F32,
@@ -71,15 +72,16 @@ def add_sums(
     tiles: Flags,
     out: F64,
 ) -> None:
-    """Add to `out` (2, point) the signal and its weight, from `count` of the square `residuals`.
+    """Add to `out` (part, 2, point) the signal and its weight, from `count` square `residuals`.
 
     The signal is a residual times the `weights`, correlated with the first of the `kernels`
     (2, side + 2 HEIGHT - 2, side) and read at the frame's matrix @ (x, y, 1), times its scale. The
-    weight is the same for the `weights` alone, the second kernel and the scale's square.
+    weight is the same for the `weights` alone, the second kernel and the scale's square. Each
+    frame adds to its own one of the `parts`.
 
     `work` holds four images (rows, pitch) of zeros, with room for whole tiles and the kernel's
-    reach, and WEIGHTS_PER_BLOCK numbers more. `corners` holds BLOCK, and `tiles` two zeros for each
-    tile. Unless the points are `everywhere`, it pays to find out which tiles they need.
+    reach, and WEIGHTS_PER_BLOCK numbers more. `corners` holds BLOCK. `tiles` (2, tile) starts as
+    zeros, but with `tiles_given` its first row marks all that any frame needs.
     """
     area = rows * pitch
     margin = side // 2 + BORDER
@@ -104,9 +106,9 @@ def add_sums(
             line = advance(padded, (y + margin) * pitch + margin)
             for x in range(size):
                 line[x] = image[y * size + x] * weights[y * size + x]
-        for tile in range(tile_count):
-            needed[tile] = everywhere
-        if not everywhere:
+        if not tiles_given:
+            for tile in range(tile_count):
+                needed[tile] = 0
             _mark_tiles(xs, ys, points, matrix, size, across, needed)
         for tile in range(tile_count):
             if needed[tile]:
@@ -120,6 +122,7 @@ def add_sums(
                     has_norm[tile] = 1
 
         scale = scales[frame]
+        sums = advance(out, 2 * points * parts[frame])
         for first in range(0, points, BLOCK):
             some = min(BLOCK, points - first)
             dx = advance(xs, first)
@@ -128,6 +131,6 @@ def add_sums(
             for i in range(some):
                 own = advance(taps, 8 * i)
                 if not math.isnan(own[0]):
-                    out[first + i] += scale * value_at(advance(signal, corners[i]), pitch, own)
+                    sums[first + i] += scale * value_at(advance(signal, corners[i]), pitch, own)
                     weight = value_at(advance(norm, corners[i]), pitch, own)
-                    out[points + first + i] += scale * scale * weight
+                    sums[points + first + i] += scale * scale * weight

@@ -8,7 +8,7 @@ import os
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +40,7 @@ class Workspace:
         self._most_with_busy = _SHARE_WITH_BUSY * in_memory
         self._folder = folder
         self._resident = 0
+        self._spare: list[Array] = []
         self._lock = threading.RLock()
 
     def empty(self, shape: tuple[int, ...], *, dtype: type = np.float32, leaving: int = 0) -> Array:
@@ -48,11 +49,27 @@ class Workspace:
         It stays in memory only if that is `leaving` so many bytes for `busy` arrays.
         """
         most = min(self._most_resident, self._most_with_busy - leaving)
-        return self._allocated(np.empty, shape, dtype, most)
+        return self._allocated(shape, dtype, most)
 
     def busy(self, shape: tuple[int, ...]) -> Array:
-        """Likewise float32 zeros, that are rewritten so often that they may take more room."""
-        return self._allocated(np.zeros, shape, np.float32, self._most_with_busy)
+        """Likewise float32, that is rewritten so often that it may take more room.
+
+        Its memory is kept for the next one of its size: fresh pages cost more than filling them.
+        """
+        count = math.prod(shape)
+        with self._lock:
+            if self._spare and len(self._spare[-1]) == count:
+                memory = self._spare.pop()
+            else:
+                self._spare.clear()
+                if self._resident + 4 * count > self._most_with_busy:
+                    return self._allocated(shape, np.float32, self._most_with_busy)
+                memory = np.empty(count, np.float32)
+            self._resident += memory.nbytes
+        # Every view of this array keeps it alive, as they would not keep a view of `memory`.
+        array = np.frombuffer(memory.data, np.float32)
+        weakref.finalize(array, self._keep_spare, memory)
+        return array.reshape(shape)
 
     def parked(self, array: Array, *, leaving: int) -> Array:
         """An array of ours, moved to a scratch file unless it is `leaving` so many bytes free.
@@ -61,18 +78,18 @@ class Workspace:
         """
         if self._resident + leaving <= self._most_with_busy or _mapping_of(array) is not None:
             return array
+        self._spare.clear()
         moved = np.frombuffer(self._scratch(array.nbytes), array.dtype).reshape(array.shape)
         for rows in walk(array, moved):
             moved[rows] = array[rows]
         return moved
 
-    def _allocated(
-        self, make: Callable[..., Array], shape: tuple[int, ...], dtype: type, most: float
-    ) -> Array:
+    def _allocated(self, shape: tuple[int, ...], dtype: type, most: float) -> Array:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         with self._lock:
+            self._spare.clear()
             if size < mmap.PAGESIZE or self._resident + size <= most:
-                array = make(shape, dtype)
+                array: Array = np.empty(shape, dtype)
                 self._count(size)
                 weakref.finalize(array, self._count, -size)
                 return array
@@ -81,6 +98,11 @@ class Workspace:
     def _count(self, size: int) -> None:
         with self._lock:
             self._resident += size
+
+    def _keep_spare(self, memory: Array) -> None:
+        with self._lock:
+            self._resident -= memory.nbytes
+            self._spare.append(memory)
 
     def _scratch(self, size: int) -> mmap.mmap:
         try:
@@ -112,8 +134,10 @@ class Workspace:
 
     def at_once(self, size: float) -> int:
         """How many tasks of `size` bytes may run together."""
+        with self._lock:
+            held = self._resident + sum(memory.nbytes for memory in self._spare)
         unused = self.budget - max(
-            _RESIDENT_SHARE * self.budget, min(self._resident, _SHARE_WITH_BUSY * self.budget)
+            _RESIDENT_SHARE * self.budget, min(held, _SHARE_WITH_BUSY * self.budget)
         )
         room = min(unused, _TASKS_SHARE * addresses_left())
         return max(1, int(room // max(size, 1)))

@@ -13,7 +13,7 @@ SIZE = 45
 LOPSIDED = spot((21, 21), 10, 10) + 0.3 * spot((21, 21), 14, 8)
 
 
-def sums_at(points, residuals, weights, angles):
+def sums_at(points, residuals, weights, angles, parts=None):
     turns = np.radians(angles)
     matrices = np.array(
         [[[np.cos(a), -np.sin(a), 22], [np.sin(a), np.cos(a), 21.5]] for a in turns]
@@ -22,7 +22,13 @@ def sums_at(points, residuals, weights, angles):
     numbers = np.arange(len(angles))[::-1]
     scales = 1.0 + np.arange(len(angles))
     sums = matched_filter.sums(
-        residuals, numbers, weights=weights, matrices=matrices, scales=scales, points=points
+        residuals,
+        numbers,
+        weights=weights,
+        matrices=matrices,
+        scales=scales,
+        parts=np.array(parts or [0] * len(angles)),
+        points=points,
     )
     return sums, matched_filter.kernel, zip(numbers, matrices, scales)
 
@@ -32,7 +38,7 @@ def test_the_signal_is_the_correlation_read_along_the_track():
     residuals = rng.normal(size=(3, SIZE, SIZE)).astype("f4")
     weights = rng.uniform(0.5, 2, (SIZE, SIZE))
     points = rng.uniform(-11, 11, (2, 50))
-    (signal, _), kernel, frames = sums_at(points, residuals, weights, [0, 25, 140])
+    ((signal, _),), kernel, frames = sums_at(points, residuals, weights, [0, 25, 140])
     expected = 0
     for number, matrix, scale in frames:
         filtered = ndimage.correlate(residuals[number] * weights, kernel, mode="constant")
@@ -41,13 +47,20 @@ def test_the_signal_is_the_correlation_read_along_the_track():
     assert mismatch(signal, expected) < 1e-2  # the spline of the kernel is cut off at its edge
 
 
-@pytest.mark.parametrize("count", [4, 3000], ids=["few tiles", "all tiles"])
-def test_the_kernel_equals_its_twin_up_to_the_edges_and_beyond(count, monkeypatch):
+@pytest.mark.parametrize(
+    ("count", "reach"),
+    [(4, 24), (3000, 24), (3000, 6.1), (3000, 3.6)],
+    ids=["few tiles", "all tiles", "the middle tiles", "tiles that only the spline reaches"],
+)
+def test_the_kernel_equals_its_twin_up_to_the_edges_and_beyond(count, reach, monkeypatch):
     rng = np.random.default_rng(count)
     residuals = rng.normal(size=(5, SIZE, SIZE)).astype("f4")
     weights = rng.uniform(0, 2, (SIZE, SIZE)) * (rng.random((SIZE, SIZE)) > 0.1)
-    arguments = (rng.uniform(-24, 24, (2, count)), residuals, weights, np.arange(5) * 33)
+    points = rng.uniform(-reach, reach, (2, count))
+    arguments = (points, residuals, weights, np.arange(5) * 33, [0, 0, 2, 1, 2])
     compiled, *_ = sums_at(*arguments)
     monkeypatch.setitem(native._loaded, "tracks.add_sums", None)
     twin, *_ = sums_at(*arguments)
-    assert mismatch(compiled[0], twin[0]) < 1e-4 and mismatch(compiled[1], twin[1]) < 1e-4
+    assert compiled.shape == (3, 2, count)
+    for quantity in range(2):
+        assert mismatch(compiled[:, quantity], twin[:, quantity]) < 1e-4

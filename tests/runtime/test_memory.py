@@ -5,6 +5,7 @@ import os
 import resource
 import sys
 import tempfile
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from astropy.io import fits
 
 import psfcli
 from psfcli.runtime import memory
-from psfcli.runtime.memory import Workspace, release
+from psfcli.runtime.memory import Workspace, _mapping_of, release
 from tests.support import mismatch, process, read, write_sequence
 
 
@@ -134,4 +135,30 @@ def test_an_array_is_parked_on_disk_only_if_it_is_in_the_way(tmp_path):
     parked = workspace.parked(array, leaving=4_000_000)
     del array
     assert not parked.flags.owndata and (parked == np.arange(4)[:, None]).all()
-    assert workspace.busy((4, 250_000)).flags.owndata
+    assert _mapping_of(workspace.busy((4, 250_000))) is None
+
+
+def test_busy_memory_is_used_again_only_when_no_view_of_it_is_left():
+    workspace = Workspace(budget=100_000_000)
+    first = workspace.busy((4, 250_000))
+    first[:] = 7
+    address = first.ctypes.data
+    row = first[2, 10:]
+    del first
+    second = workspace.busy((1_000, 1_000))
+    second[:] = 0
+    assert (row == 7).all()
+    del row
+    third = workspace.busy((1_000, 1_000))
+    assert third.ctypes.data == address and (third == 7).all()
+
+
+def test_spare_memory_is_given_up_for_an_array_of_another_size():
+    workspace = Workspace(budget=10_000_000)
+    tracemalloc.start()
+    for rows in (4, 5, 6):
+        assert _mapping_of(workspace.busy((rows, 250_000))) is None
+    workspace.empty((4, 250_000))
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 6_500_000
