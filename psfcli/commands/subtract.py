@@ -69,12 +69,14 @@ def run(settings: ReductionSettings, context: Context, loader: Loader) -> Outcom
             iterations=iterations.columns if iterations else None,
         )
 
-    with_data = references[result.in_zones.references != BLANK]
+    fewest = references[result.in_zones.references != BLANK].min()
+    used = counted(references.max(), "reference")
+    if fewest < references.max():
+        used = f"{fewest} to {used}"
     summary = [
         manifest.describe(),
         f"{settings.command} in {settings.mode} from {settings.inner:g} to {settings.outer:g} px, "
-        f"{settings.annuli} x {settings.sectors} zones, "
-        f"{with_data.min()} to {counted(references.max(), 'reference')}",
+        f"{settings.annuli} x {settings.sectors} zones, {used}",
         *describe_iterations(result),
     ]
     return finish(settings, loaded.files, context, summary=summary, draw=draw)

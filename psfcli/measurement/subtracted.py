@@ -55,8 +55,11 @@ class SubtractionReducer:
         self._context = context
         self._reach = _REACH * optics.fwhm
         annulus = (settings.outer - settings.inner) / settings.annuli
-        radius = farthest + self._reach + annulus + method_for(settings).margin
+        method = method_for(settings)
+        radius = farthest + self._reach + annulus + method.margin
         if "sdi" in str(settings.mode):
+            if method.aligns_channels:  # which carries a companion to other annuli
+                radius = settings.outer
             radius *= observation.stretch.max()
         self._cropped = _cropped(observation, math.ceil(radius) + _SPLINE_ROOM)
         self._filter = _Filter(optics, self._cropped.grid.shape)

@@ -1,7 +1,7 @@
 """The one loop over stacks, zones and targets that every method and mode shares."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from psfcli.geometry.zones import Zone
 from psfcli.observation import Observation
 from psfcli.runtime.context import Context
 from psfcli.runtime.memory import release
+from psfcli.subtraction.alignment import Alignment
 from psfcli.subtraction.preparation import Plan, PreparedZone, ZonePreparer, solver_bytes
 from psfcli.subtraction.stack import Stack, make_stacks
 from psfcli.subtraction.targets import TargetBlock, target_blocks
@@ -55,7 +56,32 @@ def subtract(
     updates: CovarianceUpdates | None = None,
 ) -> Residuals:
     """Model and subtract the starlight. `cache` or `updates` carry covariances from run to run."""
-    stacks = make_stacks(observation, plan.rule.modes, context)
+    if not plan.is_aligned:
+        stacks = make_stacks(observation, plan.rule.modes, context)
+        return _subtract_stacks(stacks, plan, context, cache=cache, updates=updates)
+
+    alignment = Alignment(observation, plan.zones)
+    stacks = alignment.stacks(plan.rule.modes, context)
+    inside = _subtract_stacks(stacks, replace(plan, zones=alignment.zones), context)
+    rim = _subtract_stacks(stacks, replace(plan, zones=[alignment.rim]), context.quiet())
+    if rim.references.max() <= max(plan.method.components) < inside.references.max():
+        context.warn(
+            "towards --outer so few channels overlap that the components subtract everything "
+            "from the shorter ones; give fewer, or a smaller --outer"
+        )
+    values = alignment.shrunk(inside.values, rim.values, context)
+    return replace(inside, values=values, zones=plan.zones)
+
+
+def _subtract_stacks(
+    stacks: list[Stack],
+    plan: Plan,
+    context: Context,
+    *,
+    cache: RegionCache | None = None,
+    updates: CovarianceUpdates | None = None,
+) -> Residuals:
+    observation = stacks[0].observation
     frames = max(len(stack) for stack in stacks)
     context.workspace.require(
         solver_bytes(plan, frames),
@@ -80,8 +106,8 @@ def subtract(
     def subtract_zone(job: tuple[Stack, int]) -> int:
         stack, number = job
         prepared = preparer.prepared(stack, number)
-        out = values[:, stack.exposures, stack.channel, edges[number] : edges[number + 1]]
-        counts = references[stack.exposures, stack.channel, number]
+        out = stack.own_part(values)[..., edges[number] : edges[number + 1]]
+        counts = stack.own_part(references[None])[0, :, number]
 
         def subtract_block(block: TargetBlock) -> None:
             with context.stage("choosing references"):

@@ -30,6 +30,11 @@ class Plan:
     rule: ReferenceRule
     masks: Masks = field(default_factory=Masks)
 
+    @property
+    def is_aligned(self) -> bool:
+        """Whether all channels are magnified to one, and fitted together."""
+        return self.method.aligns_channels and "sdi" in self.rule.modes
+
 
 class PreparedZone(NamedTuple):
     """`solver` is None if no frame can be a reference there."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -59,7 +59,7 @@ def reduce_observation(
 ) -> Reduction:
     """`settings` have been through `resolve`, and `observation` through its high-pass filter.
 
-    With `bands` of radius, only the annuli that reach into one are reduced.
+    With `bands` of radius, the annuli that do not matter to them may be left out.
     """
     assert settings.inner is not None and settings.outer and settings.annuli
     method = method_for(settings)
@@ -72,14 +72,15 @@ def reduce_observation(
         sectors=settings.sectors,
         margin=method.margin,
     )
-    if bands is not None:
+    rule = reference_rule(settings)
+    plan = Plan(method=method, zones=zones, rule=rule, masks=Masks.of(settings, observation))
+    if bands is not None and not plan.is_aligned:
         zones = [
             zone
             for zone in zones
             if any(zone.outer > low and zone.inner < high for low, high in bands)
         ]
-    rule = reference_rule(settings)
-    plan = Plan(method=method, zones=zones, rule=rule, masks=Masks.of(settings, observation))
+        plan = replace(plan, zones=zones)
     check_frames(observation, plan, context)
     convergence: list[Convergence] = []
     if isinstance(settings, IterableSettings) and settings.iterations:

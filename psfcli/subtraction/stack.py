@@ -7,6 +7,7 @@ import numpy as np
 from psfcli.arrays import Array, Index, Mask, divide_up, pieces
 from psfcli.geometry.magnifier import Magnifier
 from psfcli.geometry.references import LIBRARY, FrameLabels
+from psfcli.geometry.sky import Grid
 from psfcli.observation import Observation
 from psfcli.runtime.context import Context
 from psfcli.runtime.memory import walk
@@ -35,6 +36,11 @@ class Stack:
     borrowed: int
 
     @property
+    def grid(self) -> Grid:
+        """That of the flat pixel indices which it is read at."""
+        return self.observation.grid
+
+    @property
     def key(self) -> tuple[int | bool, ...]:
         """Equal for stacks of one observation that hold the same frames."""
         with_channels = self.magnifier is not None
@@ -61,6 +67,10 @@ class Stack:
 
     def __len__(self) -> int:
         return self.targets * (1 + len(self._other_channels)) + len(self._library)
+
+    def own_part(self, values: Array) -> Array:
+        """Its targets' view (output, target, n) of a contiguous (output, time, wavelength, n)."""
+        return values[:, self.exposures, self.channel]
 
     def labels(self) -> FrameLabels:
         """What each frame is. Wavelengths are relative to the shortest."""
@@ -93,14 +103,14 @@ class Stack:
     def _read_magnified(self, magnifier: Magnifier, pixels: Index, out: Array) -> None:
         others = np.array(self._other_channels, np.intp)
         zooms = self.observation.stretch[others] / self.observation.stretch[self.channel]
-        dx, dy = self.observation.grid.offsets(pixels=pixels)
+        dx, dy = self.grid.offsets(pixels=pixels)
         by_channel = out.reshape(len(others), self.targets, len(pixels))
         magnifier.sample(others, self.exposures, zooms=zooms, dx=dx, dy=dy, out=by_channel)
 
     def masked(self, pixels: Index, masks: Masks) -> Mask:
         """(frame, pixel): under one of the masks, where it lies in that frame."""
         labels = self.labels()
-        grid = self.observation.grid
+        grid = self.grid
         zooms = self.observation.stretch[self.channel] / labels.wavelength
         masked = masks.cover(*grid.offsets(pixels=pixels), grid, angles=labels.angle, zooms=zooms)
         masked[labels.in_library] = False

@@ -6,7 +6,7 @@ import pytest
 import psfcli
 from psfcli.bench.measures import disagreement
 from psfcli.bench.peer_process import with_pyklip
-from tests.support import read, snr
+from tests.support import mismatch, read, snr, spectral_speckles
 
 BETA_PIC = {"inner": 5, "outer": 50, "annuli": 5, "movement": 3, "components": (1, 5, 10, 20)}
 
@@ -86,3 +86,31 @@ def test_median_and_pca_equal_vips(data, library):
     assert disagreement([ours], [psfsub.median_sub(**given)[0]]) < 1e-3
     ours = psfcli.reduce(frames, psfcli.PcaSettings(inner=0, outer=100, components=5)).residuals()
     assert disagreement(ours, [psfsub.pca(**given, ncomp=5)[-2]]) < 1e-3
+
+
+@pytest.mark.parametrize("inner", [0, 5])
+def test_pca_of_spectral_cubes_equals_vips(inner):
+    psfsub = pytest.importorskip("vip_hci.psfsub")
+    wavelengths = np.array([1.0, 1.1, 1.2, 1.3])
+    cube, angles = spectral_speckles(6, wavelengths), np.linspace(0, 40, 6)
+    frames = psfcli.Observation.from_arrays(cube, angles, wavelengths=wavelengths, fwhm=4)
+    ours = psfcli.reduce(frames, psfcli.PcaSettings(inner=inner, outer=100, components=3))
+    _, _, theirs, _ = psfsub.pca(
+        cube=cube.swapaxes(0, 1).astype(float),
+        angle_list=angles,
+        scale_list=1.3 / wavelengths,
+        adimsdi="single",
+        ncomp=3,
+        mask_center_px=inner or None,
+        imlib="skimage",
+        imlib2="ndimage",
+        interpolation="bicubic",
+        full_output=True,
+        verbose=False,
+    )
+    # VIP crops the magnified frames, and has nothing beyond that edge.
+    dy, dx = np.abs(np.indices(cube.shape[2:]) - 20)
+    for channel, wavelength in enumerate(wavelengths):
+        kept = (np.maximum(dx, dy) * 1.3 / wavelength < 14) & (np.hypot(dx, dy) >= inner)
+        found = ours.residuals()[0, :, channel][:, kept]
+        assert mismatch(found, theirs[channel][:, kept]) < 1e-3

@@ -53,6 +53,11 @@ class Method(ABC):
         """
         return True
 
+    @property
+    def aligns_channels(self) -> bool:
+        """Whether in SDI one fit serves every channel, so that the targets are magnified too."""
+        return False
+
     def values_held(self, frames: int, pixels: int) -> int:
         """How many numbers its solver holds at its peak, for so many frames and pixels."""
         return MATRICES * frames**2

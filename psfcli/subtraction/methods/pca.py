@@ -37,6 +37,10 @@ class Pca(BasisMethod):
     def needs_pixels(self) -> bool:
         return self.direct
 
+    @property
+    def aligns_channels(self) -> bool:
+        return self.in_own_basis
+
     def bases(self, zone: ZoneFrames, references: Mask) -> list[Array]:
         if self.direct:
             vectors, sizes, _ = np.linalg.svd(

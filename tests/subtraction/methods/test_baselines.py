@@ -5,7 +5,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import ndimage
 from scipy.optimize import nnls
 
 import psfcli
@@ -20,7 +19,6 @@ from tests.support import (
     ring,
     snr,
     speckles,
-    spectral_speckles,
     spot,
 )
 
@@ -101,23 +99,6 @@ def test_pca_with_an_exclusion_and_no_mean_is_klip():
     options = {"inner": 4, "annuli": 2, "movement": 3, "components": 4}
     ours = reduced(PcaSettings(**options, form="zero-mean")).residuals()
     assert mismatch(ours, reduced(psfcli.KlipSettings(**options)).residuals()) < 1e-4
-
-
-@pytest.mark.parametrize("mode", ["sdi", "adi+sdi"])
-def test_pca_of_spectral_cubes(mode):
-    wavelengths = np.array([1.0, 1.1, 1.2, 1.3])
-    cube = spectral_speckles(6, wavelengths)
-    settings = PcaSettings(**WHOLE, components=2, mode=mode)
-    found = reduced(settings, cube, ANGLES[:6], wavelengths=wavelengths).residuals()[0, :, -1]
-    places = [(np.indices(SHAPE) - 20) * each / 1.3 + 20 for each in wavelengths]
-    lined_up = np.array(
-        [[ndimage.map_coordinates(*pair, mode="mirror") for pair in zip(c, places)] for c in cube]
-    )
-    if mode == "sdi":
-        expected = np.array([projected_out(each, each, 2)[-1] for each in lined_up])
-    else:
-        expected = projected_out(cube[:, -1], lined_up.reshape(-1, *SHAPE), 2)
-    assert mismatch(found, expected) < 2e-3
 
 
 @pytest.mark.parametrize("kind", [MedianSettings, PcaSettings, NmfSettings])
