@@ -42,7 +42,9 @@ _RINGS = (
     _Ring(38, 78, 150, 0.5),
     _Ring(35, 65, 300, 3),
     _Ring(28, 50, 70, 7),
+    _Ring(29, 57, 135, 14),
     _Ring(32, 60, 40, 30),
+    _Ring(33, 53, 112, 100),
 )
 _FIRST_PEAK = 30  # in the frames' units; it suits the NACO frames of β Pic
 _SIMULATED_PEAK = 3000

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from psfcli.arrays import Array, Index
+from psfcli.arrays import Array, Index, ratio
 from psfcli.geometry.references import ReferenceRule
 from psfcli.geometry.sky_images import TurningSky
 from psfcli.observation import Observation
@@ -26,7 +26,10 @@ _ANNULUS_WIDTH = 2.0  # FWHM, of those in which the speckles that are left are w
 _NOISE_INTERVAL = 4  # iterations
 _FEW_COMPONENTS = (1, 2, 4)
 _ABSORBED = 10  # times as much signal by those as by the method: then it has taken in a disc
-_ROUGHED_OUT = 0.03  # change in an iteration
+_BOLD_STEPS = 3
+_DISC_ANNULI = 4  # neighbours, in which a disc must explain the frames; a planet fills one or two
+_UNEXPLAINED = 0.6  # of their power; real and simulated speckles alone leave over 0.9
+_ROUGHED_OUT = 0.02  # change in an iteration
 _QUIET_MODES = 0.85  # the share of an annulus's modes in time that keep their full weight
 _FEWEST_EXPOSURES = 10  # for those modes to be told apart
 # Subtraction hides most of a disc, so its modes hold many times the power that its image shows.
@@ -61,14 +64,10 @@ def _run(
     """
     loop = new_loop()
     loop.step(few=None)
-    most = _ABSORBED * loop.history.flux[0]
-    few = None
-    for count in _FEW_COMPONENTS if loop.by_rotation else ():
-        trial = new_loop()
-        trial.step(few=count)
-        if trial.history.flux[0] > most:
-            loop, few, most = trial, count, trial.history.flux[0]
-    for done in range(1, iterations):
+    if loop.by_rotation:
+        loop = _dominant_disc(new_loop(), iterations) or _absorbed_disc(loop, new_loop)
+    few = loop.few
+    for done in range(len(loop.history.flux), iterations):
         if loop.history.is_settled:
             break
         if done >= iterations / 2 or loop.history.change[-1] < _ROUGHED_OUT:
@@ -79,7 +78,36 @@ def _run(
     return loop
 
 
+def _dominant_disc(trial: "_Loop", iterations: int) -> "_Loop | None":
+    """The `trial`, if a few bold steps explain much of what one component leaves of the frames.
+
+    So bright a disc is its own noise, and may reach 5σ nowhere. Speckles do not turn with the sky.
+    """
+    if iterations < _BOLD_STEPS:
+        return None
+    first, *_, last = [trial.bold_step() for _ in range(_BOLD_STEPS)]
+    shares = np.log(ratio(last, first, otherwise=1).clip(np.finfo(float).tiny))
+    span = min(_DISC_ANNULI, len(shares))
+    least = np.convolve(shares, np.ones(span) / span, mode="valid").min()
+    return trial if least < np.log(_UNEXPLAINED) else None
+
+
+def _absorbed_disc(first: "_Loop", new_loop: Callable[[], "_Loop"]) -> "_Loop":
+    """The `first` step by the method, or one by fewer components that finds far more."""
+    chosen = first
+    most = _ABSORBED * first.history.flux[0]
+    for count in _FEW_COMPONENTS:
+        trial = new_loop()
+        trial.step(few=count)
+        if trial.history.flux[0] > most:
+            chosen = trial
+            most = trial.history.flux[0]
+    return chosen
+
+
 class _Loop:
+    """`few` is that of its last step."""
+
     def __init__(
         self,
         observation: Observation,
@@ -96,7 +124,7 @@ class _Loop:
         self._updates = updates
         grid = observation.grid
         self._pixels = np.concatenate([zone.pixels for zone in plan.zones])
-        self._last_few: int | None = None
+        self.few: int | None = None
         self._sky_power = np.zeros((observation.channels, len(self._pixels)))
         self._derotator = Derotator(grid, self._pixels)
         self.by_rotation = "adi" in plan.rule.modes and observation.exposures >= _FEWEST_EXPOSURES
@@ -107,13 +135,38 @@ class _Loop:
 
     def step(self, *, few: int | None) -> None:
         """One iteration: by the method, or else with so `few` components for the whole field."""
-        signal = self._signal
+        self._take_in(self._left(few), few=few, bold=False)
+
+    def bold_step(self) -> Array:
+        """Likewise with one component. Returns the power (annulus,) that was left before it."""
+        values = self._left(1)
+        power = np.zeros(len(self._pixels))
+        for frames in values[0]:
+            power += np.nansum(np.square(frames, dtype=np.float64), axis=0)
+            release(values)
+        self._take_in(values, few=1, bold=True)
+        return np.array([power[ring].sum() for ring in self._annuli])
+
+    def residuals(self) -> Residuals:
+        """The frames, less the starlight that is fitted with the signal kept out."""
+        found = self._signal.found
+        residuals = self._without(found, self._plan)
+        sky = TurningSky(self._signal.as_images(found), self._observation.grid)
+        for frames, angle in zip(residuals.values[0], self._observation.angles):
+            frames += sky.at_pixels(self._pixels, angle)
+            release(residuals.values)
+        return residuals
+
+    def _left(self, few: int | None) -> Array:
         plan = _gentle_plan(self._plan, self._pixels, few) if few else self._plan
-        values = self._without(signal.ahead, plan).values
+        return self._without(self._signal.ahead, plan).values
+
+    def _take_in(self, values: Array, *, few: int | None, bold: bool) -> None:
+        signal = self._signal
         # The noise changes slowly once the brightest of the signal is out.
         measuring = signal.steps < _NOISE_INTERVAL or not signal.steps % _NOISE_INTERVAL
-        measuring |= few != self._last_few
-        self._last_few = few
+        measuring |= few != self.few
+        self.few = few
         if self.by_rotation and not few:
             if measuring:
                 noise = signal.noise.of(self._image(values, turn=-1))
@@ -125,19 +178,9 @@ class _Loop:
                 signal.measure_noise(self._image(values, turn=-1))
             if measuring and not self.by_rotation:
                 signal.measure_still_noise(left)
-            change = signal.step(left)
+            change = signal.step(left, bold=bold, rough=bool(few))
         flux = signal.found.sum(axis=1).mean()
         self.history = Convergence(*map(np.append, self.history, (flux, change)))
-
-    def residuals(self) -> Residuals:
-        """The frames, less the starlight that is fitted with the signal kept out."""
-        found = self._signal.found
-        residuals = self._without(found, self._plan)
-        sky = TurningSky(self._signal.as_images(found), self._observation.grid)
-        for frames, angle in zip(residuals.values[0], self._observation.angles):
-            frames += sky.at_pixels(self._pixels, angle)
-            release(residuals.values)
-        return residuals
 
     def _without(self, signal: Array, plan: Plan) -> Residuals:
         frames = self._observation

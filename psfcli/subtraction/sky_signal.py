@@ -13,6 +13,7 @@ from psfcli.arrays import SIGMA_PER_MAD, Array, Index, Mask, finite_median, rati
 from psfcli.geometry.sky import Grid
 
 _SEED_SNR = 5.0  # of a smoothed image, at which a region begins
+_BOLD_SEED_SNR = 3.0  # likewise in a trial that is judged by other evidence
 _JOINING_SNR = 0.75  # and at which its neighbours join it
 _BLUR = 0.4  # σ of that smoothing, in FWHM
 _MARGIN = 0.7  # FWHM round the regions, for their faint edges
@@ -71,17 +72,20 @@ class SkySignal:
         whole = self.noise.of(self._smoothed(left + self.ahead))
         self._smooth_noise = np.minimum(self._smooth_noise, whole)
 
-    def step(self, left: Array) -> float:
-        """Take in the image `left` with `ahead` kept out. Returns the change, as a share."""
-        support = self._support(left)
+    def step(self, left: Array, *, bold: bool = False, rough: bool = False) -> float:
+        """Take in the image `left` with `ahead` kept out. Returns the change, as a share.
+
+        A `rough` step is by few components. A `bold` one lets regions begin at a lower S/N.
+        """
+        support = self._support(left, _BOLD_SEED_SNR if bold else _SEED_SNR)
         variance = self._variance
         values = (self.ahead + np.nan_to_num(left)).clip(0)
         # Clipping lifts the noise. This takes that back, and leaves what is bright alone.
         values -= _SHRINKING * np.sqrt(variance) / (1 + values**2 / (_FAINT**2 * variance))
         values = values.clip(0) * support
-        typical_square = ratio(
-            (values**3 / variance).sum(axis=1), (values / variance).sum(axis=1), otherwise=0
-        )
+        # While it is rough, a bright disc is its own noise, and the weights would overlook it.
+        weights = values if rough else values / variance
+        typical_square = ratio((weights * values**2).sum(axis=1), weights.sum(axis=1), otherwise=0)
         damping = ratio(_DAMPING * variance, typical_square[:, None], otherwise=0)
         values /= 1 + np.minimum(damping, _MOST_DAMPING)
 
@@ -105,10 +109,10 @@ class SkySignal:
         smooth = ndimage.gaussian_filter(image, _BLUR * self._fwhm).ravel()[self._pixels]
         return np.where(np.isnan(values).all(axis=0), np.nan, smooth)[None]
 
-    def _support(self, left: Array) -> Mask:
+    def _support(self, left: Array, seed_snr: float) -> Mask:
         """(pixel,). Only what is left counts as evidence: the estimate cannot vouch for itself."""
         (snr,) = self.as_images(self._smoothed(left) / self._smooth_noise)
         labels, _ = ndimage.label((snr > _JOINING_SNR) | self._regions)
-        self._regions = np.isin(labels, labels[(snr > _SEED_SNR) | self._regions])
+        self._regions = np.isin(labels, labels[(snr > seed_snr) | self._regions])
         margin = max(round(_MARGIN * self._fwhm), 1)
         return ndimage.binary_dilation(self._regions, iterations=margin).ravel()[self._pixels]

@@ -12,13 +12,25 @@ from tests.support import place, read, recovered, ring
 AU_MIC = (150, 174)
 
 
+def with_ring(empty, peak, **shape):
+    frames = ndimage.gaussian_filter(
+        ring((101, 101), [0, *empty.angles], sigma=3, **shape), (0, 3**0.5, 3**0.5)
+    )
+    truth, *frames = (peak * frames / frames[0].max()).astype("f4")
+    return truth, dataclasses.replace(empty, cube=empty.cube + np.array(frames)[:, None])
+
+
+@pytest.mark.parametrize("peak", [300, 3000])
+def test_a_bright_and_nearly_round_ring_in_naco_speckles(data, peak):
+    empty = psfcli.load(psfcli.InputSettings(inputs=data / "naco_betapic_empty"))
+    truth, planted = with_ring(empty, peak, radius=30, inclination=53, position_angle=175)
+    flux, error = recovered(psfcli.reduce(planted, psfcli.PcaSettings(iterations=40)).image, truth)
+    assert 0.85 < flux < 1.15 and error < 0.2
+
+
 def test_a_ring_in_naco_speckles_and_no_ring(data):
     empty = psfcli.load(psfcli.InputSettings(inputs=data / "naco_betapic_empty"))
-    frames = ndimage.gaussian_filter(
-        ring((101, 101), [0, *empty.angles], radius=32, sigma=3), (0, 3**0.5, 3**0.5)
-    )
-    truth, *frames = (30 * frames / frames[0].max()).astype("f4")
-    planted = dataclasses.replace(empty, cube=empty.cube + np.array(frames)[:, None])
+    truth, planted = with_ring(empty, 30, radius=32)
     settings = psfcli.PcaSettings(components=5, iterations=40)
     flux, error = recovered(psfcli.reduce(planted, settings).image, truth)
     assert 0.85 < flux < 1.15 and error < 0.38
