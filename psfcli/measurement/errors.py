@@ -9,12 +9,12 @@ from psfcli.measurement.companions import Companion
 from psfcli.measurement.maps import Maps
 from psfcli.measurement.planting import Copies
 from psfcli.measurement.spectra import channel_covariance
+from psfcli.measurement.unevenness import noisier_by_neighbours, noisier_by_scatter
 
 FEWEST_COPIES = 4
 
 _INDEPENDENT = 0.8  # FWHM, from which two places have different noise
 _LEAST_FREEDOM = 3  # for Student's distribution to have a variance
-_MOST_UNEVEN = 2  # factor between the noise at a place and round its ring; more is not believed
 _POOR = 3  # times the copies' mean misfit
 _BEYOND_COPIES = 1.5  # and times their largest
 _HIDDEN_IN_FLUX = 5  # a PSF of the wrong width changes a flux so much more than the fit shows
@@ -79,13 +79,17 @@ def errors_of(
     spacing = np.sort(np.abs(copies.places - copies.places[:, None]), axis=1)[:, 1].min()
     freedom = max(count * min(spacing / (_INDEPENDENT * fwhm), 1), _LEAST_FREEDOM)
 
-    noisier = _noisier_here(companion, copies, clean)
+    noisier = noisier_by_scatter(companion, copies, clean)
     misfits = copies.misfit * noisier**2
     chi2 = float(misfit / misfits.mean()) if misfits.any() else np.nan
     excess = 0.0
     if misfits.any():
         allowed = max(_POOR, _BEYOND_COPIES * misfits.max() / misfits.mean())
         excess = float(np.fmax(chi2 - allowed, 0))
+    if not excess and not extended:  # those are widened for their own reasons
+        fluxes = copies.spectrum[:, measured].mean(axis=1)
+        misses = np.array([fluxes, copies.separation, copies.angle]) * noisier
+        noisier *= noisier_by_neighbours(companion.place, copies.places, misses, fwhm=fwhm)
     # A flux errs by the height of extended light, but a place by its slope, which can be steep.
     added = extended / np.median(noisier)
     # Such light is itself a misfit, so only the larger of the two counts.
@@ -122,13 +126,3 @@ def errors_of(
         is_poor=excess > 0,
         freedom=float(freedom),
     )
-
-
-def _noisier_here(companion: Companion, copies: Copies, clean: Maps) -> Array:
-    """(copy,): the noise at the companion's place over that at each copy's."""
-    scatter = clean.scatter_at(np.append(copies.places, companion.place))
-    usual = np.median(scatter[np.isfinite(scatter)])
-    if not usual > 0:
-        return np.ones(len(copies.places))
-    shares = np.nan_to_num(scatter / usual, nan=1).clip(1 / _MOST_UNEVEN, _MOST_UNEVEN)
-    return shares[-1] / shares[:-1]
