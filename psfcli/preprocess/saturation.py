@@ -22,6 +22,8 @@ _LOWEST_HEAP = 0.75  # a shift overshoots at the plateau's rim, but not by more
 _BELOW = 0.25  # the depth of the band under the heap that it is compared with
 _LEAST_DENSITY = 2  # over that band; the top of a speckle has 0.9
 _STILL = 0.5  # of that band's change between frames; brighter starlight changes more, not less
+_THIN = 0.3  # of the area that it spans; a star's plateau fills all of that
+_MOVED = 0.3  # of its pixels, that fall below that band
 _LEAST_IN_HEAP = 12
 _MOST_IN_HEAP = 0.1  # of the frame; more is evenly lit sky
 _SAME_LEVEL = 0.03  # relative; heaps this close come from one ceiling
@@ -105,10 +107,15 @@ def _own_levels(frames: Array, extremes: Extremes) -> Array:
     levels = np.full(len(frames), np.inf)
     # A few frames decide whether all are searched. Each is paired with its neighbour in time.
     places = {0, len(distinct) // 2, len(distinct) - 1, int(high[distinct].argmax())}
-    tried = [(distinct[place], distinct[abs(place - 1)]) for place in places]
-    if any(np.isfinite(_level_of_equals(frames[one], high[one])) for one, _ in tried):
+    tried = distinct[sorted(places)]
+    neighbours = distinct[[abs(place - 1) for place in sorted(places)]]
+    ends = (frames[distinct[0]], frames[distinct[-1]])
+    if any(np.isfinite(_level_of_equals(frames[one], high[one])) for one in tried):
         level_of = _level_of_equals
-    elif any(_has_plateau(frames[one], high[one], frames[other]) for one, other in tried):
+    elif any(
+        _has_plateau(frames[one], high[one], frames[other], ends)
+        for one, other in zip(tried, neighbours)
+    ):
         level_of = _level_of_near_equals
     else:
         return levels
@@ -134,18 +141,35 @@ def _level_of_near_equals(frame: Array, high: float) -> float:
     return np.inf if heap is None else heap.foot
 
 
-def _has_plateau(frame: Array, high: float, next_frame: Array) -> bool:
-    """Whether a frame has a heap too dense for starlight, or one that holds still in time."""
+def _has_plateau(frame: Array, high: float, next_frame: Array, ends: tuple[Array, Array]) -> bool:
+    """Whether a frame has a heap too dense for starlight, or one that holds still in time.
+
+    `ends` are the sequence's first and last frames.
+    """
     heap = _find_heap(frame, high)
     if heap is None:
         return False
     if heap.density > _PILE:
         return True
+    if _is_turning_crest(frame >= heap.foot, heap.floor, ends):
+        return False
     change = np.abs(next_frame - frame)
     known = ~np.isnan(change)
     in_heap = change[known & (frame >= heap.foot)]
     below = change[known & (frame < heap.foot) & (frame >= heap.floor)]
     return bool(len(in_heap) and len(below) and np.median(in_heap) < _STILL * np.median(below))
+
+
+def _is_turning_crest(top: Mask, floor: float, ends: tuple[Array, Array]) -> bool:
+    """Whether the pixels `top` (y, x) are a thin line that lies elsewhere at one of the `ends`.
+
+    The crest of a bright disc is as level and as still as a plateau, but it turns with the sky.
+    """
+    y, x = np.nonzero(top)
+    filled_area = 2 * np.pi * (x.var() + y.var())  # of a filled circle with that spread
+    if len(x) > _THIN * filled_area:
+        return False
+    return any(np.mean(end[top] < floor) > _MOVED for end in ends)
 
 
 def _find_heap(frame: Array, high: float) -> _Heap | None:

@@ -37,9 +37,10 @@ def test_a_ring_comes_back(settings, peak):
     assert flux == pytest.approx(1, abs=0.15) and error < 0.3
 
 
-def test_a_ring_so_bright_that_it_is_its_own_noise_comes_back():
+@pytest.mark.parametrize("peak", [1000, 10_000], ids=["as the star", "level like saturation"])
+def test_a_ring_so_bright_that_it_is_its_own_noise_comes_back(peak):
     angles = np.linspace(0, 80, 24)
-    rings = 1000 * ring((61, 61), [0, *angles], radius=20, inclination=53, sigma=2)
+    rings = peak * ring((61, 61), [0, *angles], radius=20, inclination=53, sigma=2)
     frames = Observation.from_arrays(speckles(24, 61, modes=3) + rings[1:], angles, fwhm=3)
     flux, error = recovered(psfcli.reduce(frames, PcaSettings(iterations=60)).image, rings[0])
     assert flux == pytest.approx(1, abs=0.15) and error < 0.2
