@@ -86,9 +86,9 @@ def errors_of(
     if misfits.any():
         allowed = max(_POOR, _BEYOND_COPIES * misfits.max() / misfits.mean())
         excess = float(np.fmax(chi2 - allowed, 0))
-    if not excess and not extended:  # those are widened for their own reasons
-        fluxes = copies.spectrum[:, measured].mean(axis=1)
-        misses = np.array([fluxes, copies.separation, copies.angle]) * noisier
+    # The others are widened for their own reasons, and a spectrum's features do not follow this.
+    if not excess and not extended and len(measured) == 1:
+        misses = np.array([copies.spectrum[:, 0], copies.separation, copies.angle]) * noisier
         noisier *= noisier_by_neighbours(companion.place, copies.places, misses, fwhm=fwhm)
     # A flux errs by the height of extended light, but a place by its slope, which can be steep.
     added = extended / np.median(noisier)
