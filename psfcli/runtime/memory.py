@@ -23,6 +23,7 @@ PIECE_BYTES = 16 * 2**20  # how much of a large array one step touches
 DEFAULT_SHARE = 0.6  # of the memory that the process may use; the rest is for code and the system
 _RESIDENT_SHARE = 0.5  # of the budget; the rest is for the pieces being worked on
 _SHARE_WITH_BUSY = 0.65  # writing to a scratch file costs a fault for every page
+_SHARE_WITH_SPARE = 0.25  # with more in use, memory is given back at once
 _TASKS_SHARE = 0.5  # of the addresses left; the tasks' threads and results need some too
 _CANNOT_RESERVE = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP)  # as ZFS and some NFS answer
 
@@ -38,6 +39,7 @@ class Workspace:
         # A mapped file takes as many addresses as an array, so `ulimit -v` is no reason to spill.
         self._most_resident = _RESIDENT_SHARE * in_memory
         self._most_with_busy = _SHARE_WITH_BUSY * in_memory
+        self._most_with_spare = _SHARE_WITH_SPARE * in_memory
         self._folder = folder
         self._resident = 0
         self._spare: list[Array] = []
@@ -54,7 +56,7 @@ class Workspace:
     def busy(self, shape: tuple[int, ...]) -> Array:
         """Likewise float32, that is rewritten so often that it may take more room.
 
-        Its memory is kept for the next one of its size: fresh pages cost more than filling them.
+        While there is plenty, its memory is kept for the next: fresh pages are slow to touch.
         """
         count = math.prod(shape)
         with self._lock:
@@ -103,6 +105,8 @@ class Workspace:
         with self._lock:
             self._resident -= memory.nbytes
             self._spare.append(memory)
+            if self._resident + sum(each.nbytes for each in self._spare) > self._most_with_spare:
+                self._spare.clear()
 
     def _scratch(self, size: int) -> mmap.mmap:
         try:
@@ -134,10 +138,8 @@ class Workspace:
 
     def at_once(self, size: float) -> int:
         """How many tasks of `size` bytes may run together."""
-        with self._lock:
-            held = self._resident + sum(memory.nbytes for memory in self._spare)
         unused = self.budget - max(
-            _RESIDENT_SHARE * self.budget, min(held, _SHARE_WITH_BUSY * self.budget)
+            _RESIDENT_SHARE * self.budget, min(self._resident, _SHARE_WITH_BUSY * self.budget)
         )
         room = min(unused, _TASKS_SHARE * addresses_left())
         return max(1, int(room // max(size, 1)))

@@ -153,12 +153,14 @@ def test_busy_memory_is_used_again_only_when_no_view_of_it_is_left():
     assert third.ctypes.data == address and (third == 7).all()
 
 
-def test_spare_memory_is_given_up_for_an_array_of_another_size():
-    workspace = Workspace(budget=10_000_000)
+@pytest.mark.parametrize(("budget", "kept"), [(100_000_000, 6), (10_000_000, 0)])
+def test_spare_memory_is_given_up_for_another_size_or_a_tight_budget(budget, kept):
+    workspace = Workspace(budget=budget)
     tracemalloc.start()
     for rows in (4, 5, 6):
         assert _mapping_of(workspace.busy((rows, 250_000))) is None
+    held, _ = tracemalloc.get_traced_memory()
     workspace.empty((4, 250_000))
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert peak < 6_500_000
+    assert held // 1_000_000 == kept and peak < 6_500_000
