@@ -1,17 +1,62 @@
 """Products of a zone's Gram matrix with LANES vectors at once, which is most of KLIP's work.
 
-The matrix is held as H Hᵀ + R. The few columns of H carry the bright starlight in float64. What
-remains, R, is small enough for float32, which runs twice as fast and takes half the cache.
+The matrix is held as H Hᵀ + R. The few columns of H carry the bright starlight, in the vectors'
+own precision. What remains, R, is small enough for float32, which runs twice as fast and takes half
+the cache.
 
 Numbered names such as sum0 are loops unrolled by hand, so that the values stay in registers.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from psfcli.native.simd import F32, F64, I64, advance, double, get, helper, put, single, splat
+from psfcli.native.simd import (
+    F32,
+    F64,
+    I64,
+    ROOMY,
+    Floats,
+    Vector,
+    advance,
+    generic,
+    get,
+    helper,
+    load,
+    precise_as,
+    put,
+    splat,
+    store,
+)
 from psfcli.native.sizes import BRIGHT_COLUMNS, LANES, PANEL
 
-_RUN = 96  # terms summed apart before joining the total, which keeps float32's rounding small
+# Columns that are taken together. Their part of the vectors stays in the fastest cache, and short
+# sums keep float32's rounding small.
+_RUN = 16 * PANEL
+_LANES_AT_ONCE = LANES if ROOMY else LANES // 2  # whose sums for a panel fit in the registers
+
+
+class Split(NamedTuple):
+    """H Hᵀ + R, under each lane's `mask` (size, LANES).
+
+    `panels` is R from `pack`. `bright` is H (size, rank), with `rank` a multiple of BRIGHT_COLUMNS.
+    `narrow` has room for two vectors in float32.
+    """
+
+    panels: F32
+    narrow: F32
+    bright: Floats
+    rank: int
+    mask: Floats
+
+
+class Exact(NamedTuple):
+    """The same in float64: gram[members, members], times each lane's `scale`."""
+
+    gram: F64
+    stride: int
+    members: I64
+    scale: Vector
 
 
 @helper
@@ -20,68 +65,75 @@ def pack(remainder: F32, stride: int, members: I64, size: int, panels: F32) -> N
 
     The blocks on the diagonal are halved, since they are used once as they stand and once turned.
     """
-    for top in range(0, size, PANEL):
-        for row in range(PANEL):
-            source = advance(remainder, members[top + row] * stride)
-            for column in range(top + PANEL):
-                share = np.float32(1 if column < top else 0.5)
-                panels[column * PANEL + row] = source[members[column]] * share
-        panels = advance(panels, (top + PANEL) * PANEL)
+    for first in range(0, size, _RUN):
+        listed = advance(members, first)
+        for top in range(first, size, PANEL):
+            columns = min(_RUN, top + PANEL - first)
+            for row in range(PANEL):
+                source = advance(remainder, members[top + row] * stride)
+                for column in range(columns):
+                    panels[column * PANEL + row] = source[listed[column]]
+            for entry in range((top - first) * PANEL, columns * PANEL):
+                panels[entry] *= np.float32(0.5)
+            panels = advance(panels, columns * PANEL)
 
 
 @helper
 def _panel_product(panel: F32, vector: F32, top: int, first: int, stop: int, sums: F32) -> None:
     """Add the products of some of a panel's columns, and of their mirror image, to `sums`."""
-    x0 = get(vector, top)
-    x1 = get(vector, top + 1)
-    x2 = get(vector, top + 2)
-    x3 = get(vector, top + 3)
-    x4 = get(vector, top + 4)
-    x5 = get(vector, top + 5)
-    sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = splat(np.float32(0), LANES)
+    x0 = load(vector, top * LANES, _LANES_AT_ONCE)
+    x1 = load(vector, (top + 1) * LANES, _LANES_AT_ONCE)
+    x2 = load(vector, (top + 2) * LANES, _LANES_AT_ONCE)
+    x3 = load(vector, (top + 3) * LANES, _LANES_AT_ONCE)
+    x4 = load(vector, (top + 4) * LANES, _LANES_AT_ONCE)
+    x5 = load(vector, (top + 5) * LANES, _LANES_AT_ONCE)
+    sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = splat(np.float32(0), _LANES_AT_ONCE)
     for column in range(first, stop):
-        x = get(vector, column)
-        entries = advance(panel, column * PANEL)
-        r0 = entries[0]
-        r1 = entries[1]
-        r2 = entries[2]
-        r3 = entries[3]
-        r4 = entries[4]
-        r5 = entries[5]
-        sum0 = sum0 + x * r0
-        sum1 = sum1 + x * r1
-        sum2 = sum2 + x * r2
-        sum3 = sum3 + x * r3
-        sum4 = sum4 + x * r4
-        sum5 = sum5 + x * r5
-        mirrored = x0 * r0 + x1 * r1 + x2 * r2 + x3 * r3 + x4 * r4 + x5 * r5
-        put(sums, column, get(sums, column) + mirrored)
+        x = load(vector, column * LANES, _LANES_AT_ONCE)
+        entries = advance(panel, (column - first) * PANEL)
+        sum0 = sum0 + x * entries[0]
+        mirrored = x0 * entries[0]
+        sum1 = sum1 + x * entries[1]
+        mirrored = mirrored + x1 * entries[1]
+        sum2 = sum2 + x * entries[2]
+        mirrored = mirrored + x2 * entries[2]
+        sum3 = sum3 + x * entries[3]
+        mirrored = mirrored + x3 * entries[3]
+        sum4 = sum4 + x * entries[4]
+        mirrored = mirrored + x4 * entries[4]
+        sum5 = sum5 + x * entries[5]
+        mirrored = mirrored + x5 * entries[5]
+        store(sums, column * LANES, load(sums, column * LANES, _LANES_AT_ONCE) + mirrored)
     for row, value in enumerate((sum0, sum1, sum2, sum3, sum4, sum5)):
-        put(sums, top + row, get(sums, top + row) + value)
+        place = (top + row) * LANES
+        store(sums, place, load(sums, place, _LANES_AT_ONCE) + value)
 
 
 @helper
-def multiply(
-    panels: F32, narrow: F32, bright: F64, rank: int, size: int, mask: F64, vector: F64, out: F64
-) -> None:
-    """`out` = `mask` (H Hᵀ + R) `vector`, all (size, LANES).
+def _remainder_product(panels: F32, size: int, vector: F32, sums: F32) -> None:
+    for i in range(size):
+        put(sums, i, splat(np.float32(0), LANES))
+    for first in range(0, size, _RUN):
+        for top in range(first, size, PANEL):
+            stop = min(first + _RUN, top + PANEL)
+            for lane in range(0, LANES, _LANES_AT_ONCE):
+                _panel_product(panels, advance(vector, lane), top, first, stop, advance(sums, lane))
+            panels = advance(panels, (stop - first) * PANEL)
 
-    `panels` is R from `pack`. `bright` is H (size, rank), with `rank` a multiple of BRIGHT_COLUMNS.
-    `narrow` has room for two vectors in float32.
-    """
+
+@generic
+def multiply(matrix: Split, size: int, vector: Floats, out: Floats) -> None:
+    """`out` = mask (H Hᵀ + R) `vector`, all (size, LANES) and of the matrix's precision."""
+    panels, narrow, bright, rank, mask = matrix
     sums = advance(narrow, size * LANES)
     for i in range(size):
-        put(narrow, i, single(get(vector, i)))
-        put(sums, i, splat(np.float32(0), LANES))
-    for top in range(0, size, PANEL):
-        for first in range(0, top + PANEL, _RUN):
-            _panel_product(panels, narrow, top, first, min(first + _RUN, top + PANEL), sums)
-        panels = advance(panels, (top + PANEL) * PANEL)
+        put(narrow, i, get(vector, i))
+    _remainder_product(panels, size, narrow, sums)
     for i in range(size):
-        put(out, i, double(get(sums, i)) * get(mask, i))
+        put(out, i, precise_as(out, get(sums, i)) * get(mask, i))
 
     for first in range(0, rank, BRIGHT_COLUMNS):
-        dot0 = dot1 = dot2 = dot3 = splat(0.0, LANES)
+        dot0 = dot1 = dot2 = dot3 = precise_as(out, splat(0.0, LANES))
         for i in range(size):
             x = get(vector, i)
             h = advance(bright, i * rank + first)
@@ -93,3 +145,19 @@ def multiply(
             h = advance(bright, i * rank + first)
             bright_part = dot0 * h[0] + dot1 * h[1] + dot2 * h[2] + dot3 * h[3]
             put(out, i, get(out, i) + bright_part * get(mask, i))
+
+
+@generic
+def exact_form(matrix: Exact, size: int, left: F64, right: F64) -> Vector:
+    """`left`ᵀ G `right` in each lane, for vectors that are zero off its references."""
+    gram, stride, members, scale = matrix
+    form = splat(0.0, LANES)
+    for i in range(0, size, 2):
+        upper = advance(gram, members[i] * stride)
+        lower = advance(gram, members[i + 1] * stride)
+        sum0 = sum1 = splat(0.0, LANES)
+        for j in range(size):
+            sum0 = sum0 + get(right, j) * upper[members[j]]
+            sum1 = sum1 + get(right, j) * lower[members[j]]
+        form = form + get(left, i) * sum0 + get(left, i + 1) * sum1
+    return form * scale

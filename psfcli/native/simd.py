@@ -22,6 +22,7 @@ F32: TypeAlias = Annotated[Any, "float32"]
 F64: TypeAlias = Annotated[Any, "float64"]
 I64: TypeAlias = Annotated[Any, "int64"]
 Flags: TypeAlias = Annotated[Any, "uint8"]
+Floats: TypeAlias = Any  # F32 or F64, in a function that is `generic`
 Vector: TypeAlias = Annotated[Any, "vector"]  # of LANES float64
 
 # AVX-512 has four times the room in its registers that AVX2 and NEON have. Running sums that do not
@@ -205,6 +206,18 @@ double = _conversion(types.float64, "fpext")
 
 
 @_primitive
+def precise_as(_: Any, pointer: Any, vector: Any) -> Any:
+    """A vector in the precision of the array that `pointer` points to."""
+    kind = _VectorType(pointer.dtype, vector.width)
+    instruction = "fptrunc" if pointer.dtype == types.float32 else "fpext"
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(args[1], context.get_value_type(kind))
+
+    return kind(pointer, vector), generate
+
+
+@_primitive
 def total(_: Any, vector: Any) -> Any:
     """The sum of a vector's lanes."""
 
@@ -283,5 +296,5 @@ def get(rows: Any, row: int) -> Any:
 
 @generic
 def put(rows: Any, row: int, value: Any) -> None:
-    """Write a vector to one row of an array (n, LANES)."""
-    store(rows, row * LANES, value)
+    """Write a vector to one row of an array (n, LANES), in that array's precision."""
+    store(rows, row * LANES, precise_as(rows, value))

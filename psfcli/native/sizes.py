@@ -3,7 +3,7 @@
 LANES = 16  # targets that one Lanczos run advances together
 PANEL = 6  # matrix rows per pass: their accumulators fill most of the vector registers
 BRIGHT_COLUMNS = 4  # likewise, columns of the matrix's float64 part
-WORK_VECTORS = 7  # as long as the tridiagonal matrix, that a Lanczos run needs
+WORK_VECTORS = 8  # as long as the tridiagonal matrix, that a Lanczos run needs
 
 GROUP = 8  # targets whose matrices are made tridiagonal together; more would overflow the cache
 GATHERED_VECTORS = 9  # as long as a gathered matrix, that its solver needs

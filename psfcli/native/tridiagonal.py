@@ -34,16 +34,30 @@ def count_above(diagonal: F64, coupling: F64, size: int, level: Vector) -> Vecto
 
 
 @helper
-def eigenvalue(diagonal: F64, coupling: F64, size: int, rank: int, halvings: int) -> Vector:
-    """The eigenvalue with `rank` others above it, by bisection of its logarithm."""
-    low = splat(_LOWEST, LANES)
-    high = splat(_HIGHEST, LANES)
+def eigenvalue_pair(
+    diagonal: F64, coupling: F64, size: int, rank: int, halvings: int
+) -> tuple[Vector, Vector]:
+    """The eigenvalue with `rank` others above it, and the next, by bisection of their logarithms.
+
+    The two searches share a loop, since each would mostly wait for its own divisions.
+    """
+    low = next_low = splat(_LOWEST, LANES)
+    high = next_high = splat(_HIGHEST, LANES)
     for _ in range(halvings):
         middle = sqrt(low * high)
-        is_above = count_above(diagonal, coupling, size, middle) > rank
-        low = where(is_above, middle, low)
-        high = where(is_above, high, middle)
-    return sqrt(low * high)
+        next_middle = sqrt(next_low * next_high)
+        pivot = next_pivot = splat(_HUGE, LANES)
+        above = next_above = splat(0.0, LANES)
+        for j in range(size):
+            pivot = _next_pivot(get(diagonal, j) - middle, get(coupling, j), pivot)
+            next_pivot = _next_pivot(get(diagonal, j) - next_middle, get(coupling, j), next_pivot)
+            above = above + (pivot > 0.0)
+            next_above = next_above + (next_pivot > 0.0)
+        low = where(above > rank, middle, low)
+        high = where(above > rank, high, middle)
+        next_low = where(next_above > rank + 1, next_middle, next_low)
+        next_high = where(next_above > rank + 1, next_high, next_middle)
+    return sqrt(low * high), sqrt(next_low * next_high)
 
 
 @helper

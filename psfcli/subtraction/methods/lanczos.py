@@ -10,6 +10,8 @@ from psfcli.native.sizes import BRIGHT_COLUMNS, LANES, PANEL, WORK_VECTORS
 
 _KERNEL = "lanczos.coefficients"
 _BRIGHT = 5  # eigenvalues this many times the last one asked for stay in float64
+_SPARE_HEAD_STEPS = 4  # and so do the steps that find them: one for each, and these
+_WIDEST_RANGE = 1e7  # of the eigenvalues; beyond it the brightest swamps a step in float32
 _LEAST_BRIGHT = 1e-10  # of the largest eigenvalue; weaker directions are rounding error
 _SPARE_DIRECTIONS = 6  # sketched beyond the count, which sharpens the last ones
 _ROUNDING = 1e-7  # of a product, relative to the float32 matrix's typical entry
@@ -30,7 +32,9 @@ class Lanczos:
         self._gram = gram
         # A trace of 1 keeps the entries in float32's range, whatever the data's units.
         self._scale = 1 / gram.diagonal()[offered].sum()
-        self._bright = _bright_part(gram, offered, int(counts[-1])) * np.sqrt(self._scale)
+        bright, strengths = _bright_part(gram, offered, int(counts[-1]))
+        self._head = _head_steps(strengths)
+        self._bright = bright * np.sqrt(self._scale)
         self._remainder = np.empty(gram.shape, np.float32)
         for rows in pieces(len(gram), _ROWS_AT_ONCE):
             self._remainder[rows] = gram[rows] * self._scale - self._bright[rows] @ self._bright.T
@@ -49,27 +53,33 @@ class Lanczos:
         lanes = len(targets)
         size = round_up(used, PANEL)
         padded_members = np.append(members, np.full(size - used, members[0]))
-        # There are only `used` directions, and the search for a missed one takes a few steps more.
-        steps_to_exhaust = used + used // 8 + 8
-        most_steps = min(steps_to_exhaust, _STEPS_PER_COMPONENT * self.counts[-1] + _SPARE_STEPS)
+        directions = allowed.sum(axis=1).min()
+        most_steps = int(min(directions, _STEPS_PER_COMPONENT * self.counts[-1] + _SPARE_STEPS))
+        head = self._head or most_steps
 
         mask = _lane_rows(size)
         mask[:] = 0
         own = allowed[:, members].T
         traces = self._scale * self._gram.diagonal()[members] @ own
         mask[:used, :lanes] = ratio(own, traces, otherwise=0)
-        basis = _lane_rows((most_steps + 1) * size)
-        basis[:size] = 0
-        basis[:used, :lanes] = self._scale * self._gram[targets][:, members].T * mask[:used, :lanes]
-        rounding = _ROUNDING * np.sqrt(self._row_power[members].sum()) / used * mask.max(axis=0)
+        head_basis = _lane_rows((head + 1) * size)
+        head_basis[:size] = 0
+        products = self._gram[targets][:, members].T
+        head_basis[:used, :lanes] = self._scale * products * mask[:used, :lanes]
+        inverse_traces = mask.max(axis=0)
+        rounding = _ROUNDING * np.sqrt(self._row_power[members].sum()) / used * inverse_traces
 
-        out = np.zeros((len(self.counts), size, LANES))
+        bright = self._bright[padded_members]
+        out = np.empty((len(self.counts), size, LANES))
         trusted = np.zeros(LANES)
         native.call(
             _KERNEL,
+            gram=self._gram,
+            scales=self._scale * inverse_traces,
             remainder=self._remainder,
             stride=frames,
-            bright=self._bright[padded_members],
+            bright=bright,
+            narrow_bright=bright.astype(np.float32),
             bright_rank=self._bright.shape[1],
             members=padded_members,
             size=size,
@@ -77,12 +87,15 @@ class Lanczos:
             noise=fixed_noise((frames + PANEL) * LANES),
             counts=self.counts,
             count_total=len(self.counts),
-            most_steps=int(most_steps),
+            head=head,
+            most_steps=most_steps,
             rounding=rounding,
             panels=np.empty(size * (size + PANEL) // 2, np.float32),
-            narrow=native.aligned_empty(2 * size * LANES, np.float32),
-            basis=basis,
+            narrow=native.aligned_empty(3 * size * LANES, np.float32),
+            head_basis=head_basis,
+            basis=native.aligned_empty((most_steps + 1) * size * LANES, np.float32),
             work=_lane_rows(WORK_VECTORS * (most_steps + 1)),
+            pair=_lane_rows(2 * size),
             out=out,
             trusted=trusted,
         )
@@ -96,10 +109,18 @@ def _lane_rows(rows: int) -> Array:
     return native.aligned_empty(rows * LANES, np.float64).reshape(rows, LANES)
 
 
-def _bright_part(gram: Array, offered: Mask, count: int) -> Array:
+def _head_steps(strengths: Array) -> int | None:
+    """How many steps must be in float64, given the eigenvalues over the last one; None for all."""
+    if strengths[0] > _WIDEST_RANGE:
+        return None
+    return int(np.count_nonzero(strengths > _BRIGHT)) + _SPARE_HEAD_STEPS
+
+
+def _bright_part(gram: Array, offered: Mask, count: int) -> tuple[Array, Array]:
     """H (frame, rank), such that G - H Hᵀ has little above the `count`th eigenvalue.
 
-    A rough Nyström approximation (Halko et al. 2011) does: the split is exact whatever H is.
+    Also the strongest eigenvalues, over that one. A rough Nyström approximation (Halko et al. 2011)
+    does: the split is exact whatever H is.
     """
     width = min(count + _SPARE_DIRECTIONS, int(offered.sum()))
     start = fixed_noise(len(gram) * width).reshape(-1, width) * offered[:, None]
@@ -111,7 +132,7 @@ def _bright_part(gram: Array, offered: Mask, count: int) -> Array:
     rank = np.count_nonzero(values > max(_BRIGHT * values[count - 1], _LEAST_BRIGHT * values[0]))
     bright = np.zeros((len(gram), round_up(int(rank), BRIGHT_COLUMNS)))
     bright[:, :rank] = (images @ vectors[:, :rank]) / np.sqrt(values[:rank])
-    return bright * offered[:, None]
+    return bright * offered[:, None], values / max(values[count - 1], _LEAST_BRIGHT * values[0])
 
 
 @functools.lru_cache(maxsize=8)
