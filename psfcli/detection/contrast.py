@@ -4,6 +4,7 @@ The threshold has the small-sample correction of Mawet et al. (2014), and comple
 Jensen-Clem et al. (2018).
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -22,6 +23,7 @@ RING_ANGLES = np.arange(0, 360, 5.0)  # the position angles at which a ring's no
 HALF = 0.5
 
 _PATTERNS = 3  # planets injected together are this many radii, or FWHM, apart
+_TRIALS_AT_ONCE = 3
 _PATTERN_TURN = 20  # degrees from one pattern to the next, so that they meet other speckles
 _FIRST_THROUGHPUT = 0.5  # a guess
 _LEAST_ASSUMED_THROUGHPUT = 0.03  # a planet made brighter still would spoil its neighbours
@@ -44,10 +46,12 @@ class Trial(NamedTuple):
 class Experiment(Protocol):
     """A reduction that can be repeated with planets in it. Outputs are, say, component counts.
 
-    One that `removes_planets` fits them out before it measures the noise.
+    One that `removes_planets` fits them out before it measures the noise. Trials may run side by
+    side, if there is room for `trial_bytes` each.
     """
 
     removes_planets: bool
+    trial_bytes: int
 
     def trial(self, planets: Sequence[Planet]) -> Trial:
         """Repeat it with the planets."""
@@ -117,7 +121,8 @@ def measure_limits(
     for count in (1, branches):
         needed = (_threshold(sigma, freedom) + special.ndtri(completeness)) * usual_noise
         fluxes = np.fmin.reduce(needed / np.fmax(throughput, _LEAST_ASSUMED_THROUGHPUT), axis=0)
-        last = _inject_round(experiment, radii, fluxes, (count, *usual_noise.shape), advance)
+        shape = (count, *usual_noise.shape)
+        last = _inject_round(experiment, radii, fluxes, context, shape=shape, advance=advance)
         throughput = finite_mean(last.throughput, axis=0)
         with_planets = _finite_median(last.freedom, axis=0)
         freedom = np.where(np.isnan(with_planets), freedom, with_planets)
@@ -198,22 +203,30 @@ def _inject_round(
     experiment: Experiment,
     radii: Array,
     fluxes: Array,
+    context: Context,
+    *,
     shape: tuple[int, ...],
     advance: Callable[[int], None],
 ) -> _Round:
     """One planet at each radius on each branch. `shape` is (branch, output, radius)."""
     result = _Round(*np.full((len(_Round._fields), *shape), np.nan))
     branches = shape[0]
-    for branch in range(branches):
-        for number, pattern in enumerate(_patterns(len(radii))):
-            chosen = pattern[fluxes[pattern] > 0]
-            if len(chosen):
-                first_angle = 360 * branch / branches + _PATTERN_TURN * number
-                angles = first_angle + GOLDEN_ANGLE * (chosen // _PATTERNS)
-                planets = [Planet(*each) for each in zip(radii[chosen], angles, fluxes[chosen])]
-                trial = experiment.trial(planets)
-                result.throughput[branch][:, chosen] = trial.signal / fluxes[chosen]
-                result.spoiling[branch][:, chosen] = trial.added_variance / fluxes[chosen] ** 2
-                result.freedom[branch][:, chosen] = trial.freedom
-            advance(1)
+    patterns = _patterns(len(radii))
+
+    def inject(job: tuple[int, int]) -> None:
+        branch, number = job
+        chosen = patterns[number][fluxes[patterns[number]] > 0]
+        if len(chosen):
+            first_angle = 360 * branch / branches + _PATTERN_TURN * number
+            angles = first_angle + GOLDEN_ANGLE * (chosen // _PATTERNS)
+            planets = [Planet(*each) for each in zip(radii[chosen], angles, fluxes[chosen])]
+            trial = experiment.trial(planets)
+            result.throughput[branch][:, chosen] = trial.signal / fluxes[chosen]
+            result.spoiling[branch][:, chosen] = trial.added_variance / fluxes[chosen] ** 2
+            result.freedom[branch][:, chosen] = trial.freedom
+        advance(1)
+
+    # Parts of a trial use one thread only, and another trial fills the rest.
+    at_once = min(context.workspace.at_once(experiment.trial_bytes), _TRIALS_AT_ONCE)
+    context.pool.map(inject, itertools.product(range(branches), range(len(patterns))), most=at_once)
     return result

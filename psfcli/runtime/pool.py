@@ -13,6 +13,21 @@ class _Abandoned(Exception):
     """Ends a task because another one failed, or the user interrupted."""
 
 
+class _Offer:
+    """Work for an idle thread. It may wait in the queue for long, but must not keep arrays alive."""
+
+    def __init__(self, work: Callable[[], None]) -> None:
+        self._work: Callable[[], None] | None = work
+
+    def take(self) -> None:
+        work = self._work
+        if work is not None:
+            work()
+
+    def withdraw(self) -> None:
+        self._work = None
+
+
 class Pool:
     """Runs tasks on `workers` threads. NumPy and the kernels release the GIL."""
 
@@ -55,9 +70,11 @@ class Pool:
             threads = min(threads, max(1, most))
         inside_task = getattr(self._local, "is_worker", False)
         if inside_task:
-            helpers = [self._executor.submit(work_through_queue) for _ in range(threads - 1)]
+            offer = _Offer(work_through_queue)
+            helpers = [self._executor.submit(offer.take) for _ in range(threads - 1)]
             work_through_queue()
             # A helper that has not started by now has nothing left to do.
+            offer.withdraw()
             helpers = [helper for helper in helpers if not helper.cancel()]
         else:
             helpers = [self._executor.submit(work_through_queue) for _ in range(threads)]

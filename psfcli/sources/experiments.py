@@ -31,6 +31,7 @@ from psfcli.sources.injection import inject_planets
 from psfcli.subtraction.reduction import Reduction, reduce_observation
 
 _REAL_SOURCE = 4.0  # Gaussian-equivalent σ from which a source's surroundings get no planets
+_SEARCH_COPIES = 4  # of its frames, that a search holds at its peak
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -71,6 +72,7 @@ class ApertureExperiment:
         self._fwhm = injector.fwhm
         self._unit = aperture_sum(injector.stamps, injector.spectrum, injector.fwhm)
         reduction = self._reduced(())
+        self.trial_bytes = _trial_bytes(injector.observation, reduction.in_zones.values.nbytes)
         histories = reduction_histories(reduction, fwhm=self._fwhm)
         self._patterns = [noise_pattern(history, self._fwhm) for history in histories]
         self._without = self._gauges(reduction)
@@ -131,7 +133,9 @@ class FluxMapExperiment:
         self._unit = searched / aperture_sum(injector.stamps, injector.spectrum, injector.fwhm)
         inner, outer = plan.settings.inner, plan.settings.outer
         assert inner is not None and outer is not None
-        self._without = make_maps(*self._observer(()), context, inner=inner, outer=outer)
+        observer, region = self._observer(())
+        self.trial_bytes = _trial_bytes(observation, _SEARCH_COPIES * observer.frames.values.nbytes)
+        self._without = make_maps(observer, region, context, inner=inner, outer=outer)
         self._flux = self._without.flux * self._unit
         self._error = self._without.error * self._unit
         self._fwhm = self._without.fwhm
@@ -160,6 +164,11 @@ class FluxMapExperiment:
         highpass = self._plan.settings.highpass
         frames = self._injector.frames(planets, self._context, highpass=highpass)
         return make_observer(frames, self._plan, self._context)
+
+
+def _trial_bytes(observation: Observation, held: int) -> int:
+    """For its own frames, what it has `held` beside them, and as much again to work in."""
+    return 2 * (observation.cube.nbytes + held)
 
 
 def _pixels(grid: Grid, planets: Sequence[Planet | SkyCircle]) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ class MadeUp:
     def __init__(self, added_variance, *, removes_planets):
         self.added_variance = added_variance
         self.removes_planets = removes_planets
+        self.trial_bytes = 0
 
     def trial(self, planets):
         _, angles, fluxes = np.transpose(planets)[:, None]
