@@ -98,6 +98,9 @@ def _pooling(rings: int, fwhm: float) -> Array:
 
 def _ring_medians(values: Array, rings: Array, counts: Array) -> Array:
     """The upper median of the values in each ring; meaningless for an empty ring."""
-    by_ring_and_size = np.append(values[np.lexsort((values, rings))], 0)
+    by_size = np.argsort(values)
+    # Small integers are sorted by counting, so this is several times quicker than numpy.lexsort.
+    by_ring = np.argsort(rings[by_size].astype(np.min_scalar_type(len(counts))), kind="stable")
+    by_ring_and_size = np.append(values[by_size[by_ring]], 0)
     starts = np.cumsum(counts) - counts
     return by_ring_and_size[starts + counts // 2]

@@ -62,30 +62,37 @@ def find_candidates(
     def periods_of(statistic: Statistic) -> Periods:
         return _periods(statistic, observer, maps.region, known, grid)
 
-    with context.stage("vetting"):
-        image = image_of(maps.untouched)
-        periods = periods_of(maps.untouched.statistic)
-        cutouts = cutouts_at([image] * len(x), x, y, fwhm)
-        columns |= evidence_in_time(periods, x, y, snr)
-        if maps.plain is not None and glaring.any():
-            # Whitening learns a glaring source and distorts it, so that is judged without.
-            cutouts[glaring] = cutouts_at([image_of(maps.plain)] * len(x), x, y, fwhm)[glaring]
-            for name, values in evidence_in_time(
-                periods_of(maps.plain.statistic), x, y, snr
-            ).items():
-                columns[name][glaring] = values[glaring]
-        columns |= evidence_of_shape(cutouts, fwhm)
-        columns |= evidence_of_gaps(known, _as_image(maps.coverage, maps.region), grid, x, y)
+    snr_of = functools.partial(_snr_of_sums, grid=grid, fwhm=fwhm)
+    image = image_of(maps.untouched)
+    cutouts = cutouts_at([image] * len(x), x, y, fwhm)
+    # Whitening learns a glaring source and distorts it, so that is judged without.
+    plain = maps.plain if glaring.any() else None
+    if plain is not None:
+        cutouts[glaring] = cutouts_at([image_of(plain)] * len(x), x, y, fwhm)[glaring]
 
-        snr_of = functools.partial(_snr_of_sums, grid=grid, fwhm=fwhm)
-        without_sources = periods_of(maps.last) if maps.fits else periods
-        found = SnrMap(snr_map, ring_freedom(grid.radii(), fwhm))
-        false_alarms = FalseAlarms.of(null_maps(without_sources, found, snr_of, fwhm), fwhm)
-        columns["FAP_FIELD"] = false_alarms.anywhere(
-            gaussian_sigma(columns.pop("unfitted"), freedom)
-        )
-        best = float(snr.max(initial=threshold))
-        context.warn(*wrong_sign_warning(best, *other_sign(periods, snr_of)))
+    def evidence() -> dict[str, Array]:
+        with context.stage("vetting"):
+            periods = periods_of(maps.untouched.statistic)
+            in_time = evidence_in_time(periods, x, y, snr)
+            if plain is not None:
+                unwhitened = evidence_in_time(periods_of(plain.statistic), x, y, snr)
+                for name, values in unwhitened.items():
+                    in_time[name][glaring] = values[glaring]
+            best = float(snr.max(initial=threshold))
+            context.warn(*wrong_sign_warning(best, *other_sign(periods, snr_of)))
+            coverage = _as_image(maps.coverage, maps.region)
+            gaps = evidence_of_gaps(known, coverage, grid, x, y)
+            return in_time | evidence_of_shape(cutouts, fwhm) | gaps
+
+    def calibration() -> FalseAlarms:
+        with context.stage("vetting"):
+            without_sources = periods_of(maps.last if maps.fits else maps.untouched.statistic)
+            found = SnrMap(snr_map, ring_freedom(grid.radii(), fwhm))
+            return FalseAlarms.of(null_maps(without_sources, found, snr_of, fwhm), fwhm)
+
+    vetted, false_alarms = context.pool.both(evidence, calibration)
+    columns |= vetted
+    columns["FAP_FIELD"] = false_alarms.anywhere(gaussian_sigma(columns.pop("unfitted"), freedom))
     candidates = candidate_table(
         columns,
         grid,

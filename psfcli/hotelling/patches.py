@@ -63,6 +63,7 @@ class Patches:
         width = BLOCKS * side
         self.size = 2 * width**2
         taper = (1 - np.abs(np.arange(width) - (width - 1) / 2) / side).clip(0)
+        self._under_window = taper > 0
         square = np.outer(taper, taper)
         weights = self._strips(square, square).ravel()
         self.places = np.flatnonzero(weights)
@@ -76,12 +77,20 @@ class Patches:
         """Of a patch's middle, in pixels."""
         return float(self._side * np.hypot(row - self.middle_row, column - self.middle_row))
 
-    def runs(self, row: int, wanted: Mask) -> list[Run]:
-        """The patches of a row whose windows hold one of the `wanted` (y, x) pixels."""
+    def needed(self, wanted: Mask) -> Mask:
+        """(row, column): the patches whose windows hold one of the `wanted` (y, x) pixels."""
+        held = np.pad(wanted, self._padding) & (self._numbers >= 0)
+        held |= held[::-1, ::-1]
+        width = BLOCKS * self._side
+        for _ in range(held.ndim):  # a window is a square, so each axis is taken in turn
+            windows = sliding_window_view(held, width, axis=0)[:: self._side]
+            held = np.transpose(windows[..., self._under_window].any(axis=-1))
+        return held
+
+    def runs(self, row: int, needed: Mask) -> list[Run]:
+        """Of the patches of a row that are `needed` (column,)."""
         band = slice(row * self._side, (row + BLOCKS) * self._side)
         whole = Run(row, 0, self._strips(self._numbers[band], self._numbers[::-1, ::-1][band]))
-        middles = whole.pixels[:, self.places]
-        needed = (wanted.ravel()[middles] & (middles >= 0)).any(axis=1)
         edges = np.flatnonzero(np.diff(needed, prepend=False, append=False)).tolist()
         return [whole.part(slice(start, stop)) for start, stop in zip(edges[::2], edges[1::2])]
 

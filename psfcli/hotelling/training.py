@@ -69,7 +69,13 @@ class TrainingSet:
         self._has_data = frames.has_data[members]
         self._library_only = model.rule.modes == {"rdi"} and model.stored is None
         self._teaching = slice(self._science if self._library_only else 0, None)
-        self._same_star_and_channel = equal_rows(np.column_stack([in_library, channel]))
+        # A group is the frames with data of one star and channel, which may share a mean image.
+        alike = equal_rows(np.column_stack([in_library, channel]))
+        self._groups = [each[self._has_data[each]] for each in alike]
+        self._group_teaches = np.array([each[0] >= self._teaching.start for each in alike])
+        self._group_of_member = np.full(len(members), -1, np.int64)
+        for number, group in enumerate(self._groups):
+            self._group_of_member[group] = number
         self._fwhm = fwhm * (frames.observation.stretch * frames.zoom)[channel].max()
         self.usable = frames.known_in_any(members[self._teaching])
 
@@ -175,9 +181,8 @@ class TrainingSet:
 
         def centre_band(rows: slice) -> Array:
             with context.stage("centring"):
-                band = values[:, rows]
-                self._centre_band(band, rows)
-                power = _mean_square(band[self._teaching], count)
+                self._centre_band(values, rows)
+                power = _mean_square(values[self._teaching, rows], count)
                 if series is not None:
                     _to_series(values, series, rows)
                     release(series)
@@ -188,27 +193,32 @@ class TrainingSet:
 
     def _centre_band(self, values: Array, rows: slice) -> None:
         """Take the mean image, and what the telemetry predicts, off these `rows` of the members."""
-        values[~self._has_data] = 0
+        _, height, width = values.shape
+        band: dict[str, Array | int] = {
+            "values": values.reshape(-1)[rows.start * width :],
+            "pitch": height * width,
+            "count": len(values),
+            "length": (rows.stop - rows.start) * width,
+            "groups": self._group_of_member,
+        }
+        sizes = np.array([len(group) for group in self._groups])
+        sums = np.zeros((len(sizes), (rows.stop - rows.start) * width))
+        native.call("means.add_up", **band, sums=sums)
+        if self._stored is None:
+            teaching = self._group_teaches
+            shared_mean = sums[teaching].sum(axis=0) / max(1, sizes[teaching].sum())
+        else:
+            shared_mean = self._stored.mean[rows].ravel()
+        own_mean = self._own_mean[rows].ravel() & (sizes[:, None] > 1)
+        means = np.where(own_mean, sums / np.maximum(sizes[:, None], 1), shared_mean)
+        native.call("means.take_off", **band, means=means.astype(np.float32))
 
-        def mean_of(chosen: Index | slice) -> Array:
-            total = values[chosen].sum(axis=0, dtype=np.float64)
-            return total / max(1, self._has_data[chosen].sum())
-
-        shared_mean = mean_of(self._teaching) if self._stored is None else self._stored.mean[rows]
-        all_alike = len(self._same_star_and_channel) == 1 and self._stored is None
-        if all_alike and self._model.telemetry is None:  # the usual case needs no copies
-            values -= shared_mean.astype(np.float32)
-            values[~self._has_data] = 0
+        if self._model.telemetry is None:
             return
-        for alike in self._same_star_and_channel:
-            with_data = alike[self._has_data[alike]]
-            own_mean = self._own_mean[rows] & (len(with_data) > 1)
-            mean = np.where(own_mean, mean_of(alike), shared_mean).astype(np.float32)
-            values[with_data] -= mean
-            is_science = alike[0] < self._science
-            if self._model.telemetry is not None and is_science and len(with_data):
-                telemetry = self._model.telemetry[self._frames.exposure[self.members[with_data]]]
-                values[with_data] -= self._predicted(values[with_data], telemetry, own_mean, rows)
+        for group, own in zip(self._groups, own_mean.reshape(len(sizes), -1, width)):
+            if len(group) and group[0] < self._science:
+                telemetry = self._model.telemetry[self._frames.exposure[self.members[group]]]
+                values[group, rows] -= self._predicted(values[group, rows], telemetry, own, rows)
 
     def _predicted(self, centred: Array, telemetry: Array, own_mean: Mask, rows: slice) -> Array:
         """The part of `rows` (frame, y, x) that goes with their telemetry (frame, quantity)."""

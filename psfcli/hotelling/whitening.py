@@ -93,10 +93,11 @@ class PatchFilter:
         # Where nothing varies, nothing is learnt or left.
         flat_spread = np.maximum(spread, np.finfo(np.float32).tiny, dtype=np.float32).ravel()
         together = _VALUES_AT_ONCE // (frames * self._patches.size)
+        needed = self._patches.needed(wanted)
 
         def whiten_row(row: int) -> None:
             with context.stage("whitening"):
-                for run in self._patches.runs(row, wanted):
+                for run in self._patches.runs(row, needed[row]):
                     rest = pieces(run.length, together)
                     if compiled:
                         done = self._by_kernel(kernel, run, series, flat_spread, wanted, out)
@@ -110,8 +111,8 @@ class PatchFilter:
         rows = range(self._patches.middle_row, -1, -1)
         side = min(frames, self._patches.size)
         most = context.workspace.at_once(_MATRICES * 8 * side * max(frames, self._patches.size))
-        context.pool.map(whiten_row, rows[::2], most=most)
-        context.pool.map(whiten_row, rows[1::2], most=most)
+        for alternate in (rows[::2], rows[1::2]):
+            context.pool.map(whiten_row, [row for row in alternate if needed[row].any()], most=most)
 
     def _by_kernel(
         self, kernel: str, run: Run, series: Array, spread: Array, wanted: Mask, out: Array

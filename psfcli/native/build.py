@@ -12,6 +12,7 @@ from psfcli.runtime.notices import announce, warn_every_run
 KERNELS = {
     "lanczos": ("coefficients",),
     "gathered": ("coefficients",),
+    "means": ("add_up", "take_off"),
     "patches": ("by_pixels", "by_frames", "transpose"),
     "rows": ("products", "weighted_sums"),
     "spline": ("prefilter", "sample", "magnify"),

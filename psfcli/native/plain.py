@@ -149,6 +149,21 @@ def add_track_sums(
         out[part, 1, inside] += scale**2 * _spline_at(norm, x, y)
 
 
+def add_up(*, values: Array, pitch: int, length: int, groups: Array, sums: Array, **_: Any) -> None:
+    """Add each frame's band to its group's row of `sums`."""
+    for frame in np.flatnonzero(groups >= 0):
+        sums[groups[frame]] += values[frame * pitch :][:length]
+
+
+def take_off(
+    *, values: Array, pitch: int, length: int, groups: Array, means: Array, **_: Any
+) -> None:
+    """Subtract from each frame's band its group's row of `means`, or empty it."""
+    for frame, group in enumerate(groups):
+        band = values[frame * pitch :][:length]
+        band[:] = band - means[group] if group >= 0 else 0
+
+
 def transpose(*, source: Array, rows: int, columns: int, out: Array, **pitches: int) -> None:
     """Copy (rows, columns) to (columns, rows), between flat arrays with rows a pitch apart."""
     windows = np.lib.stride_tricks.sliding_window_view
@@ -163,6 +178,8 @@ TWINS: dict[str, Callable[..., None]] = {
     "rows.products": products,
     "stamps.add": add_stamps,
     "tracks.add_sums": add_track_sums,
+    "means.add_up": add_up,
+    "means.take_off": take_off,
     "patches.transpose": transpose,
 }
 

@@ -14,7 +14,7 @@ class _Abandoned(Exception):
 
 
 class _Offer:
-    """Work for an idle thread. It may wait in the queue for long, but must not keep arrays alive."""
+    """Work for an idle thread. It may wait long in the queue, but must keep no arrays alive."""
 
     def __init__(self, work: Callable[[], None]) -> None:
         self._work: Callable[[], None] | None = work
