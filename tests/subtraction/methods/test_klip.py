@@ -45,6 +45,50 @@ def test_lanczos_notices_an_eigenvector_that_the_target_does_not_touch(strength)
     assert worst_error(Klip(components=(10,)), frames, window(181, targets, 2), targets) < 2e-5
 
 
+def lanczos_error(frames, allowed, targets, count):
+    """Over the residual's RMS, by an SVD of the frames. Lanczos must trust every target."""
+    (found,), trusted = lanczos_coefficients(frames @ frames.T, targets, allowed, np.array([count]))
+    assert trusted.all()
+    errors = []
+    for target, references, model in zip(frames[targets], allowed, found @ frames):
+        images = np.linalg.svd(frames[references], full_matrices=False)[2][:count]
+        expected = images.T @ (images @ target)
+        errors.append(np.abs(model - expected).max() / (target - expected).std())
+    return max(errors)
+
+
+def with_targets(strengths, amplitudes):
+    """References with these singular values, then targets of these amplitudes on their images."""
+    references = frames_with(strengths)
+    images = np.linalg.svd(references, full_matrices=False)[2]
+    frames = np.vstack([references, amplitudes @ images])
+    targets = np.arange(len(references), len(frames))
+    return frames, np.tile(np.arange(len(frames)) < len(references), (len(targets), 1)), targets
+
+
+def test_lanczos_parts_two_close_components_at_the_count():
+    strengths = 1 / np.arange(1, 201) ** 0.7
+    strengths[12] = strengths[11] * (1 - 5e-5)
+    amplitudes = np.random.default_rng(0).normal(size=(8, 200)) * strengths
+    assert lanczos_error(*with_targets(strengths, amplitudes), 12) < 2e-5
+
+
+def test_lanczos_waits_for_a_component_that_a_target_hardly_touches():
+    strengths = 1 / np.arange(1, 201) ** 0.4
+    amplitudes = strengths * np.ones((1, 1))
+    amplitudes[0, 18] *= 3e-3
+    assert lanczos_error(*with_targets(strengths, amplitudes), 20) < 2e-5
+
+
+@pytest.mark.parametrize("starlight", [3, 30, 300, 3000])
+@pytest.mark.parametrize("slope", [0.3, 0.7])
+def test_lanczos_keeps_its_precision_under_any_starlight(starlight, slope):
+    strengths = 1 / np.arange(1, 221) ** slope
+    strengths[:3] *= np.geomspace(starlight, 2, 3)
+    targets = np.arange(100, 106)
+    assert lanczos_error(frames_with(strengths), window(220, targets, 5), targets, 15) < 1e-5
+
+
 def test_counts_past_the_rank_use_what_there_is():
     frames = np.tile(frames_with(np.arange(8, 0, -1)), (8, 1))
     target = np.random.default_rng(1).normal(size=(1, 500))
