@@ -109,3 +109,12 @@ def test_planets_at_the_limit_are_found_about_half_the_time(cli, command):
                 ).any()
             )
     assert 0.25 <= np.mean(found) <= 0.75
+
+
+@pytest.mark.parametrize("line", ["klip -k 5,10", "hotelling"])
+def test_trials_side_by_side_give_the_same_limits(cli, line):
+    write_sequence(frames=30)
+    cli(f"{line} cube.fits --fwhm 4 -o out.fits")
+    for workers in (1, 2):
+        cli(f"contrast out.fits --branches 2 --workers {workers} -o limits{workers}.csv")
+    assert Path("limits1.csv").read_text() == Path("limits2.csv").read_text()
