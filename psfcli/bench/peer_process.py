@@ -4,6 +4,7 @@ It takes the peer's name, and psfcli's settings as JSON with `center` and `worke
 the seconds spent keeping residuals for the comparison, which are not the peer's to pay.
 """
 
+import ctypes
 import importlib
 import json
 import sys
@@ -22,7 +23,8 @@ def with_pyklip(
 ) -> tuple[Array, Array]:
     """Images (count, y, x) and residuals (count, frame, y, x) of a 4-D cube.
 
-    Without `components` it keeps them all, which is LOCI's plain least squares.
+    Without `components` it keeps them all, which is LOCI's plain least squares. It works in
+    float32, as it does by default, unless the task asks for `float64`.
     """
     from pyklip.parallelized import klip_parallelized, rotate_imgs
 
@@ -47,6 +49,7 @@ def with_pyklip(
         maxnumbasis=frames if task["max_refs"] == "all" else task["max_refs"],
         aligned_center=list(task["center"]),
         corr_smooth=0,
+        dtype=ctypes.c_double if task.get("float64") else ctypes.c_float,
         numthreads=task["workers"],
         verbose=False,
     )

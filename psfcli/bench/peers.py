@@ -35,6 +35,9 @@ from psfcli.settings.shared import ReductionSettings
 
 _COMPONENTS = (1, 5, 10, 20)
 _WORKLOAD_INNER = 8
+_AGREEMENT = (
+    1e-3  # of the RMS; beyond it pyKLIP runs again in float64, to tell whose rounding it is
+)
 _CLEAR_OF_EDGES = 7  # pixels across; each program interpolates at a zone's edge in its own way
 
 
@@ -63,6 +66,7 @@ def measure(request: Request, context: Context) -> Report:
             "max_difference",
             "rms_difference",
             "image_correlation",
+            "max_difference_float64",
         )
     )
     if request.workloads:
@@ -76,7 +80,8 @@ def measure(request: Request, context: Context) -> Report:
         advance(1)
     report.notes.append(
         "The differences are between the residual cubes, over their RMS, in the annuli where no "
-        "magnified reference runs off the frame. "
+        f"magnified reference runs off the frame. Where one is over {_AGREEMENT:g}, pyKLIP runs "
+        "again in float64, untimed. "
         "VIP's LOCI fits other zones and references, so only its image is compared"
     )
     return report
@@ -146,18 +151,26 @@ def _run_race(race: _Race, repeats: int, workers: int) -> tuple[Any, ...]:
         fits.writeto(folder / "wavelengths.fits", observation.stretch)
         run_ours = partial(run_module, ["psfcli", *_arguments(race)], folder, {})
         our_seconds, _ = timed(run_ours, repeats=repeats)
-        peer_words = ["psfcli.bench.peer_process", race.peer, json.dumps(task)]
-        peer_seconds, printed = timed(partial(run_module, peer_words, folder, ONE_THREAD))
-        peer_seconds -= float(printed.split()[-1])
 
-        differences = (np.nan, np.nan)
-        if race.peer == "pyklip":
+        def run_peer(**more: bool) -> str:
+            words = ["psfcli.bench.peer_process", race.peer, json.dumps(task | more)]
+            return run_module(words, folder, ONE_THREAD)
+
+        def differences() -> tuple[float, float]:
             theirs = np.load(folder / "residuals.npy")
-            differences = _differences(ours.residuals().reshape(theirs.shape), theirs, race)
-        their_image = fits.getdata(folder / "peer.fits").reshape(ours.image.shape)
+            return _differences(ours.residuals().reshape(theirs.shape), theirs, race)
+
+        peer_seconds, printed = timed(run_peer)
+        peer_seconds -= float(printed.split()[-1])
+        their_image = fits.getdata(folder / "peer.fits", memmap=False).reshape(ours.image.shape)
         correlation = _correlation(ours.image, their_image)
-    speedup = peer_seconds / our_seconds
-    return race.name, race.peer, peer_seconds, our_seconds, speedup, *differences, correlation
+        largest, rms = differences() if race.peer == "pyklip" else (np.nan, np.nan)
+        in_float64 = np.nan
+        if largest > _AGREEMENT:
+            run_peer(float64=True)
+            in_float64, _ = differences()
+    times = (peer_seconds, our_seconds, peer_seconds / our_seconds)
+    return race.name, race.peer, *times, largest, rms, correlation, in_float64
 
 
 def _differences(ours: Array, theirs: Array, race: _Race) -> tuple[float, float]:

@@ -11,10 +11,11 @@ from tests.support import mismatch, read, snr, spectral_speckles
 BETA_PIC = {"inner": 5, "outer": 50, "annuli": 5, "movement": 3, "components": (1, 5, 10, 20)}
 
 
-def both(observation, **options):
+def both(observation, float64=False, **options):
     pytest.importorskip("pyklip")
     ours = psfcli.reduce(observation, psfcli.KlipSettings(**options))
     task = ours.settings.recorded() | {"center": observation.grid.center, "workers": 1}
+    task["float64"] = float64
     images, residuals = with_pyklip(
         observation.cube.copy(), observation.angles, observation.stretch, task
     )
@@ -35,6 +36,12 @@ def test_sectors_and_the_cap_mean_what_they_do_in_pyklip(data):
     ours, _, residuals = both(observation, **BETA_PIC, sectors=4, max_refs=25)
     # In RMS: pyKLIP's float32 shows in single frames, where two eigenvalues nearly meet.
     assert np.nanstd(ours.residuals()[-1] - residuals[-1]) < 1e-3 * np.nanstd(residuals[-1])
+
+
+def test_what_differs_from_pyklip_is_its_float32(data):
+    observation = psfcli.load(psfcli.InputSettings(inputs=data / "naco_betapic"))
+    ours, _, residuals = both(observation, float64=True, **BETA_PIC, sectors=4, max_refs=25)
+    assert disagreement(ours.residuals(), residuals) < 1e-5
 
 
 def test_sdi_without_rotation_does_as_well_as_pyklip(cli):
