@@ -199,21 +199,26 @@ class Observer:
         seen = np.zeros(len(radii))
         with_data = 0
         for training in self._sets:
-            for frame in training.members[training.members < frames.science]:
-                known = np.pad(frames.known[frame] & training.usable, 1)
+            science = training.members[training.members < frames.science]
+            for alike in equal_rows(np.column_stack([frames.gaps, frames.channel])[science]):
+                first = science[alike[0]]
+                known = np.pad(frames.known[first] & training.usable, 1)
                 release(frames.known)
                 if not known.any():
                     continue
-                with_data += 1
-                seen += 1
+                with_data += len(alike)
+                seen += len(alike)
                 # Only positions near the radius of a gap need a look.
                 gappy = np.bincount(rings[~known], minlength=rings.max() + 1) > 0
                 gappy = ndimage.binary_dilation(gappy, iterations=_RINGS_OF_ROUNDING)
-                own_rings = (radii * frames.zoom[frames.channel[frame]]).astype(int)
+                own_rings = (radii * frames.zoom[frames.channel[first]]).astype(int)
                 near = np.flatnonzero(gappy.take(own_rings, mode="clip"))
-                pixels = np.round(frames.sky_to_grid[frame] @ points[:, near]).astype(int) + 1
-                x, y = pixels.clip(0, len(known) - 1)
-                seen[near] -= ~known[y, x]
+                near_points = points[:, near]
+                missed = np.zeros(len(near))
+                for matrix in frames.sky_to_grid[science[alike]]:
+                    x, y = (np.round(matrix @ near_points).astype(int) + 1).clip(0, len(known) - 1)
+                    missed += ~known[y, x]
+                seen[near] -= missed
         return seen / max(with_data, 1)
 
     def curvature(self) -> float:

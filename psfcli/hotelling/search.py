@@ -9,7 +9,7 @@ from psfcli.arrays import Array, Mask, ratio
 from psfcli.detection.candidates import Candidates
 from psfcli.errors import InputError
 from psfcli.geometry.sky import total_rotation
-from psfcli.hotelling.findings import find_candidates
+from psfcli.hotelling.findings import Findings, find_candidates
 from psfcli.hotelling.gridding import grid_frames
 from psfcli.hotelling.maps import make_maps
 from psfcli.hotelling.model import PlanetModel, SpeckleModel
@@ -93,16 +93,21 @@ def search_observation(observation: Observation, plan: SearchPlan, context: Cont
     assert settings.inner is not None and settings.outer is not None
     observer, region = make_observer(observation, plan, context)
     maps = make_maps(observer, region, context, inner=settings.inner, outer=settings.outer)
-    found = find_candidates(
-        maps, observer, context, threshold=settings.threshold, pixel_scale=settings.pixel_scale
-    )
-    residuals = None
-    if not settings.no_residuals:
+
+    def findings() -> Findings:
+        return find_candidates(
+            maps, observer, context, threshold=settings.threshold, pixel_scale=settings.pixel_scale
+        )
+
+    def residual_cube() -> Array | None:
+        if settings.no_residuals:
+            return None
         assert maps.last.residuals is not None
         observer.add_sources(maps.removed, maps.last.residuals)
-        residuals = observer.frames.on_detector(maps.last.residuals, maps.region, context)
-        if observation.channels == 1:
-            residuals = residuals[:, 0]
+        cube = observer.frames.on_detector(maps.last.residuals, maps.region, context)
+        return cube[:, 0] if observation.channels == 1 else cube
+
+    found, residuals = context.pool.both(findings, residual_cube)
     return Search(
         settings=settings,
         snr=ratio(maps.flux, maps.error),

@@ -17,7 +17,7 @@ from psfcli.hotelling.stored import StoredStatistics
 from psfcli.hotelling.whitening import PatchFilter, Teachers
 from psfcli.native.sizes import BLOCKS
 from psfcli.runtime.context import Context
-from psfcli.runtime.memory import release, walk
+from psfcli.runtime.memory import release
 
 _BLOCK_PER_RADIUS = np.sqrt(np.pi) / BLOCKS  # gives a square patch the area of a disc
 # The σ, in FWHM, of the blur that steadies a variance measured from few frames.
@@ -117,8 +117,6 @@ class TrainingSet:
             variance = self._variance(power)
         wanted = wanted & self.usable
         whitened = values.reshape(series.shape)
-        for some in walk(whitened):
-            whitened[some] = 0
         for patch_filter in self._filters:
             patch_filter.add_to(whitened, series, context, spread=np.sqrt(variance), wanted=wanted)
         residuals = series.reshape(values.shape)[: self._science]
@@ -173,9 +171,9 @@ class TrainingSet:
         return ratio(total, weight, otherwise=0) * known
 
     def _centre(self, values: Array, context: Context, *, series: Array | None = None) -> Array:
-        """Centre the members' values in place, and copy them to any `series` (pixel, frame).
+        """Centre the members' values in place, and return the teachers' mean square (y, x).
 
-        Returns the teachers' mean square (y, x).
+        With a `series` (pixel, frame) they are moved there, and leave zeros.
         """
         count = int(self._has_data[self._teaching].sum())
 
@@ -185,6 +183,7 @@ class TrainingSet:
                 power = _mean_square(values[self._teaching, rows], count)
                 if series is not None:
                     _to_series(values, series, rows)
+                    values[:, rows] = 0
                     release(series)
                 release(values)
                 return power
