@@ -35,9 +35,7 @@ from psfcli.settings.shared import ReductionSettings
 
 _COMPONENTS = (1, 5, 10, 20)
 _WORKLOAD_INNER = 8
-_AGREEMENT = (
-    1e-3  # of the RMS; beyond it pyKLIP runs again in float64, to tell whose rounding it is
-)
+_AGREEMENT = 1e-3  # of the RMS; beyond it, pyKLIP in float64 tells whose rounding it is
 _CLEAR_OF_EDGES = 7  # pixels across; each program interpolates at a zone's edge in its own way
 
 

@@ -23,7 +23,7 @@ RING_ANGLES = np.arange(0, 360, 5.0)  # the position angles at which a ring's no
 HALF = 0.5
 
 _PATTERNS = 3  # planets injected together are this many radii, or FWHM, apart
-_TRIALS_AT_ONCE = 3
+_TRIALS_AT_ONCE = 3  # each holds its own frames, and has threads of its own
 _PATTERN_TURN = 20  # degrees from one pattern to the next, so that they meet other speckles
 _FIRST_THROUGHPUT = 0.5  # a guess
 _LEAST_ASSUMED_THROUGHPUT = 0.03  # a planet made brighter still would spoil its neighbours
