@@ -228,5 +228,7 @@ def _inject_round(
 
     # Parts of a trial use one thread only, and another trial fills the rest.
     at_once = min(context.workspace.at_once(experiment.trial_bytes), _TRIALS_AT_ONCE)
-    context.pool.map(inject, itertools.product(range(branches), range(len(patterns))), most=at_once)
+    jobs = itertools.product(range(branches), range(len(patterns)))
+    with context.workspace.recycling():
+        context.pool.map(inject, jobs, most=at_once)
     return result

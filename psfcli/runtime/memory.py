@@ -43,6 +43,7 @@ class Workspace:
         self._folder = folder
         self._resident = 0
         self._spare: list[Array] = []
+        self._recycling = False
         self._lock = threading.RLock()
 
     def empty(self, shape: tuple[int, ...], *, dtype: type = np.float32, leaving: int = 0) -> Array:
@@ -51,6 +52,8 @@ class Workspace:
         It stays in memory only if that is `leaving` so many bytes for `busy` arrays.
         """
         most = min(self._most_resident, self._most_with_busy - leaving)
+        if self._recycling and math.prod(shape) * np.dtype(dtype).itemsize >= PIECE_BYTES:
+            return self._recycled(shape, dtype, most)
         return self._allocated(shape, dtype, most)
 
     def busy(self, shape: tuple[int, ...]) -> Array:
@@ -58,20 +61,17 @@ class Workspace:
 
         While there is plenty, its memory is kept for the next: fresh pages are slow to touch.
         """
-        count = math.prod(shape)
-        with self._lock:
-            if self._spare and len(self._spare[-1]) == count:
-                memory = self._spare.pop()
-            else:
-                self._spare.clear()
-                if self._resident + 4 * count > self._most_with_busy:
-                    return self._allocated(shape, np.float32, self._most_with_busy)
-                memory = np.empty(count, np.float32)
-            self._resident += memory.nbytes
-        # Every view of this array keeps it alive, as they would not keep a view of `memory`.
-        array = np.frombuffer(memory.data, np.float32)
-        weakref.finalize(array, self._keep_spare, memory)
-        return array.reshape(shape)
+        return self._recycled(shape, np.float32, self._most_with_busy)
+
+    @contextlib.contextmanager
+    def recycling(self) -> Iterator[None]:
+        """Meanwhile the memory of all large arrays is kept like that, for work that repeats."""
+        self._recycling = True
+        try:
+            yield
+        finally:
+            self._recycling = False
+            self._make_room(0)
 
     def parked(self, array: Array, *, leaving: int) -> Array:
         """An array of ours, moved to a scratch file unless it is `leaving` so many bytes free.
@@ -86,10 +86,27 @@ class Workspace:
             moved[rows] = array[rows]
         return moved
 
+    def _recycled(self, shape: tuple[int, ...], dtype: type, most: float) -> Array:
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        with self._lock:
+            sizes = [len(each) for each in self._spare]
+            if size in sizes:
+                memory = self._spare.pop(sizes.index(size))
+            elif self._resident + size > most:
+                return self._allocated(shape, dtype, most)
+            else:
+                self._make_room(size)
+                memory = np.empty(size, np.uint8)
+            self._resident += size
+        # Every view of this array keeps it alive, as they would not keep a view of `memory`.
+        array: Array = np.frombuffer(memory.data, dtype)
+        weakref.finalize(array, self._keep_spare, memory)
+        return array.reshape(shape)
+
     def _allocated(self, shape: tuple[int, ...], dtype: type, most: float) -> Array:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         with self._lock:
-            self._spare.clear()
+            self._make_room(size)
             if size < mmap.PAGESIZE or self._resident + size <= most:
                 array: Array = np.empty(shape, dtype)
                 self._count(size)
@@ -105,8 +122,16 @@ class Workspace:
         with self._lock:
             self._resident -= memory.nbytes
             self._spare.append(memory)
-            if self._resident + sum(each.nbytes for each in self._spare) > self._most_with_spare:
+            if self._held() > self._most_with_spare:
                 self._spare.clear()
+
+    def _make_room(self, size: int) -> None:
+        with self._lock:
+            if not self._recycling or self._held() + size > self._most_with_spare:
+                self._spare.clear()
+
+    def _held(self) -> int:
+        return self._resident + sum(each.nbytes for each in self._spare)
 
     def _scratch(self, size: int) -> mmap.mmap:
         try:

@@ -164,3 +164,25 @@ def test_spare_memory_is_given_up_for_another_size_or_a_tight_budget(budget, kep
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert held // 1_000_000 == kept and peak < 6_500_000
+
+
+def test_large_arrays_of_several_sizes_are_recycled_until_the_work_ends():
+    workspace = Workspace(budget=10**9)
+    tracemalloc.start()
+    with workspace.recycling():
+        for value, rows in enumerate((5, 6), start=1):
+            workspace.empty((rows, 10**6))[:] = value
+        again = [workspace.empty((rows, 10**6)) for rows in (5, 6, 6)]
+        assert (again[0] == 1).all() and (again[1] == 2).all()
+        assert not np.shares_memory(again[1], again[2])
+        del again
+    held, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert held < 10**6
+
+
+def test_recycled_arrays_keep_to_the_budget(tmp_path):
+    workspace = Workspace(budget=60_000_000, folder=tmp_path)
+    with workspace.recycling():
+        first, second = (workspace.empty((5, 10**6)) for _ in range(2))
+    assert _mapping_of(first) is None and _mapping_of(second) is not None
