@@ -11,9 +11,9 @@ from psfcli.arrays import Array, Mask, finite_mean, ratio
 from psfcli.detection.apertures import disc_weights
 from psfcli.detection.periods import Periods, mean_angles, period_numbers
 from psfcli.detection.rings import ring_mean
+from psfcli.geometry.derotation import Derotator
 from psfcli.geometry.sky import Grid
 from psfcli.settings.shared import ReductionSettings
-from psfcli.subtraction.combine import Derotator
 from psfcli.subtraction.methods import method_for
 from psfcli.subtraction.reduction import Reduction, residual_frames
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from psfcli.arrays import Array, finite_mean, ratio
+from psfcli.geometry.derotation import Derotator
 from psfcli.geometry.sky import Grid
 from psfcli.hotelling.filtering import MatchedFilter
 from psfcli.measurement.companions import Light, Optics
@@ -17,7 +18,7 @@ from psfcli.runtime.context import Context
 from psfcli.runtime.memory import walk
 from psfcli.settings.commands import HotellingSettings, KlipSettings
 from psfcli.settings.shared import ReductionSettings
-from psfcli.subtraction.combine import Derotator, combine
+from psfcli.subtraction.combine import combine
 from psfcli.subtraction.methods import method_for
 from psfcli.subtraction.reduction import Reduction, reduce_observation
 

@@ -10,7 +10,7 @@ from psfcli.native.cache import Compiled
 from psfcli.runtime.notices import announce, warn_every_run
 
 KERNELS = {
-    "lanczos": ("coefficients",),
+    "lanczos": ("split", "downdated"),
     "gathered": ("coefficients",),
     "means": ("add_up", "take_off"),
     "patches": ("by_pixels", "by_frames", "transpose"),
@@ -18,6 +18,7 @@ KERNELS = {
     "spline": ("prefilter", "sample", "magnify"),
     "stamps": ("add",),
     "tracks": ("add_sums",),
+    "turning": ("resample",),
 }
 
 _LONGEST_CAUSE = 200  # characters of a failed compiler's last line that are shown

@@ -1,8 +1,8 @@
 """Plain twins of kernels, in NumPy and SciPy, for where machine code cannot run.
 
 Each takes its kernel's arguments, as arrays that have their shapes, and ignores its scratch space.
-The twin of the eigenvalue kernels is a full eigendecomposition, and that of the weighted sums is a
-matrix product: their callers choose those.
+The twin of the eigenvalue kernels is a full eigendecomposition, that of the weighted sums is a
+matrix product, and that of turning takes one frame at a time: their callers choose those.
 """
 
 from collections.abc import Callable

@@ -7,33 +7,34 @@ lane, so a product of comparisons is their "and".
 
 from typing import NamedTuple
 
-from psfcli.native.product import Exact, exact_form
+from psfcli.native.matrices import ExactMatrix, exact_form
 from psfcli.native.simd import (
     F32,
     F64,
     I64,
     Vector,
     advance,
-    double,
     generic,
     get,
+    helper,
     magnitude,
-    put,
     splat,
     total,
     where,
 )
 from psfcli.native.sizes import LANES
 from psfcli.native.tridiagonal import all_eigenvalues, eigenvalue_pair, eigenvector
-from psfcli.native.vectors import add, clear, dot, orthogonalise
+from psfcli.native.vectors import add, clear, copy, dot, set_parts
 
 TOLERANCE = 1e-4  # on a Ritz pair's residual over its gap, which bounds the eigenvector's error
 RESOLVED = 1e-11  # eigenvalues, and gaps between them, must exceed this share of the trace
 ROUNDING = 4e-8  # of the float32 steps, relative to the eigenvalue that they make
 TAIL_ROUNDING = 2e-9  # and to the largest entry that they add to the tridiagonal matrix
+MOST_SPILL = 10  # times an eigenvalue's square; the rounding of more would show in its vector
 STEADY = 1e-5  # the most that rounding may turn the eigenvectors on either side of a count
 SMALL_TURN = 3e-3  # its square is under that, so it can be undone to first order
 SEPARATED = 1e-6  # closer Ritz values, relative to their size, give unreliable vectors
+NEGLIGIBLE = 1e-12  # a factor of a basis vector, relative to those before it
 HALVINGS = 30  # of the bisection, in the test of convergence
 FASTEST_GAIN = 4  # by which a step usually shrinks a Ritz pair's residual, at best
 
@@ -41,7 +42,9 @@ FASTEST_GAIN = 4  # by which a step usually shrinks a Ritz pair's residual, at b
 class Krylov(NamedTuple):
     """The first `head` of the vectors (size, LANES) are in `head_basis`, and all in `basis`.
 
-    `diagonal` and `coupling` are as in `tridiagonal`.
+    `diagonal` and `coupling` are as in `tridiagonal`. `spill` is the square of what each step had
+    to take out along excluded frames. `overlaps` are two arrays for `drift`, used in turn.
+    `rounding` is the error of the matrix in float32.
     """
 
     head_basis: F64
@@ -50,6 +53,9 @@ class Krylov(NamedTuple):
     size: int
     diagonal: F64
     coupling: F64
+    spill: F64
+    overlaps: tuple[F64, F64]
+    rounding: Vector
 
 
 class Scratch(NamedTuple):
@@ -96,19 +102,16 @@ def add_up_components(
     length: Vector,
     counts: I64,
     count_total: int,
-    rounding: Vector,
-    exact: Exact,
+    exact: ExactMatrix,
     scratch: Scratch,
     out: F64,
 ) -> Verdict:
-    """Fill `out` (count, member, lane), for ascending `counts` and a vector g of this `length`.
-
-    `rounding` is the error of the products in float32.
-    """
+    """Fill `out` (count, member, lane), for ascending `counts` and a vector g of this `length`."""
     values = scratch.values
     ritz = scratch.ritz
     all_eigenvalues(krylov.diagonal, krylov.coupling, steps, values, scratch.down)
-    rounding = rounding + TAIL_ROUNDING * _largest_entry_of_tail(krylov, steps)
+    largest_entry, spill = _largest_of_tail(krylov, steps)
+    rounding = krylov.rounding + TAIL_ROUNDING * largest_entry
     clear(scratch.solution, steps)
     converged = sound = splat(1.0, LANES)
     worst_residual = cut = splat(0.0, LANES)
@@ -126,10 +129,11 @@ def add_up_components(
             continue
 
         converged = converged * (gap * TOLERANCE > worst_residual * value)
+        sound = sound * (value * value * MOST_SPILL > spill)
         result = advance(out, counts_done * krylov.size * LANES)
         _combine(krylov, steps, scratch.solution, result)
         counts_done += 1
-        least_gap = (rounding + ROUNDING * value) / STEADY
+        least_gap = (rounding + ROUNDING * (value + spill / value)) / STEADY
         if total(sound * (least_gap > gap)) > 0:
             turn = _undo_turn(krylov, steps, length, rank, exact, scratch, result)
             # That mends only a pair, so no third eigenvalue may be as close.
@@ -148,12 +152,26 @@ def _ritz_vector(krylov: Krylov, steps: int, value: Vector, out: F64, scratch: S
 
 
 @generic
-def _largest_entry_of_tail(krylov: Krylov, steps: int) -> Vector:
-    largest = splat(0.0, LANES)
+def _largest_of_tail(krylov: Krylov, steps: int) -> tuple[Vector, Vector]:
+    """The largest entry that the float32 steps made, and their largest spill."""
+    largest = spill = splat(0.0, LANES)
     for j in range(krylov.head, steps):
         entry = get(krylov.diagonal, j) + get(krylov.coupling, j)
         largest = where(entry > largest, entry, largest)
-    return largest
+        spill = where(get(krylov.spill, j) > spill, get(krylov.spill, j), spill)
+    return largest, spill
+
+
+@helper
+def _terms_that_matter(factors: F64, steps: int) -> int:
+    """The strongest components converge early, and have nothing in the later vectors."""
+    whole = splat(0.0, LANES)
+    terms = 0
+    for j in range(steps):
+        whole = whole + magnitude(get(factors, j))
+        if total(magnitude(get(factors, j)) > whole * NEGLIGIBLE) > 0:
+            terms = j + 1
+    return terms
 
 
 @generic
@@ -161,21 +179,25 @@ def _combine(krylov: Krylov, steps: int, factors: F64, out: F64) -> None:
     """Fill `out` with the sum of the basis vectors, times the `factors` (step,)."""
     size = krylov.size
     head = min(krylov.head, steps)
-    clear(out, size)
-    for j in range(head, steps):
-        vector = advance(krylov.basis, j * size * LANES)
-        factor = get(factors, j)
-        for i in range(size):
-            put(out, i, get(out, i) + factor * double(get(vector, i)))
-    # What rounding left of the head in those would multiply the brightest starlight.
-    orthogonalise(out, krylov.head_basis, head, size)
-    for j in range(head):
-        add(out, get(factors, j), advance(krylov.head_basis, j * size * LANES), size)
+    tail = advance(krylov.basis, head * size * LANES)
+    tail_sum = advance(krylov.basis, (steps + 1) * size * LANES)  # room that is still free
+    clear(tail_sum, size)
+    count = max(_terms_that_matter(factors, steps) - head, 0)
+    set_parts(tail_sum, tail, advance(factors, head * LANES), count, size)
+    copy(tail_sum, size, out)
+    # What rounding left of the head in that would multiply the brightest starlight.
+    set_parts(out, krylov.head_basis, factors, head, size)
 
 
 @generic
 def _undo_turn(
-    krylov: Krylov, steps: int, length: Vector, rank: int, exact: Exact, scratch: Scratch, out: F64
+    krylov: Krylov,
+    steps: int,
+    length: Vector,
+    rank: int,
+    exact: ExactMatrix,
+    scratch: Scratch,
+    out: F64,
 ) -> Vector:
     """Rounding turns Ritz vectors `rank` and `rank + 1` into each other if their values are close.
 

@@ -13,7 +13,14 @@ from typing import Annotated, Any, TypeAlias
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    overload,
+    register_model,
+    type_callable,
+)
 
 from psfcli.native.processor import processor
 from psfcli.native.sizes import HEIGHT, LANES, WIDTH
@@ -78,6 +85,20 @@ def argument_types(function: Callable[..., Any]) -> tuple[Any, ...]:
 def helper(function: Callable[..., Any]) -> Any:
     """Compiled for its annotated types only, not again for each constant that it is called with."""
     return numba.njit(argument_types(function), **_OPTIONS)(function)
+
+
+def by_class(choices: dict[type, Any]) -> Any:
+    """One of several functions, chosen in compiling by the class of its first argument."""
+
+    def chosen(*arguments: Any) -> Any:
+        return choices[type(arguments[0])](*arguments)
+
+    @overload(chosen, jit_options=_OPTIONS, strict=False)
+    def for_types(*arguments: Any) -> Callable[..., Any]:
+        function = choices[arguments[0].instance_class]
+        return lambda *arguments: function(*arguments)
+
+    return chosen
 
 
 def _lane_order(lanes: list[int]) -> Any:
@@ -188,33 +209,33 @@ def splat(_: Any, value: Any, width: Any) -> Any:
     return kind(value, width), generate
 
 
-def _conversion(dtype: Any, instruction: str) -> Any:
-    @_primitive
-    def convert(_: Any, vector: Any) -> Any:
-        kind = _VectorType(dtype, vector.width)
+def _converted(dtype: Any, *operands: Any) -> Any:
+    """A primitive that gives its last operand, a vector, in this precision."""
+    kind = _VectorType(dtype, operands[-1].width)
+    instruction = "fptrunc" if dtype == types.float32 else "fpext"
 
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(args[0], context.get_value_type(kind))
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(args[-1], context.get_value_type(kind))
 
-        return kind(vector), generate
-
-    return convert
+    return kind(*operands), generate
 
 
-single = _conversion(types.float32, "fptrunc")
-double = _conversion(types.float64, "fpext")
+@_primitive
+def single(_: Any, vector: Any) -> Any:
+    """A vector in float32."""
+    return _converted(types.float32, vector)
+
+
+@_primitive
+def double(_: Any, vector: Any) -> Any:
+    """A vector in float64."""
+    return _converted(types.float64, vector)
 
 
 @_primitive
 def precise_as(_: Any, pointer: Any, vector: Any) -> Any:
     """A vector in the precision of the array that `pointer` points to."""
-    kind = _VectorType(pointer.dtype, vector.width)
-    instruction = "fptrunc" if pointer.dtype == types.float32 else "fpext"
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return getattr(builder, instruction)(args[1], context.get_value_type(kind))
-
-    return kind(pointer, vector), generate
+    return _converted(pointer.dtype, pointer, vector)
 
 
 @_primitive

@@ -3,7 +3,8 @@
 LANES = 16  # targets that one Lanczos run advances together
 PANEL = 6  # matrix rows per pass: their accumulators fill most of the vector registers
 BRIGHT_COLUMNS = 4  # likewise, columns of the matrix's float64 part
-WORK_VECTORS = 8  # as long as the tridiagonal matrix, that a Lanczos run needs
+EXCLUDED_COLUMNS = 8  # and excluded frames that are taken out of a vector together
+WORK_VECTORS = 11  # as long as the tridiagonal matrix, that a Lanczos run needs
 
 GROUP = 8  # targets whose matrices are made tridiagonal together; more would overflow the cache
 GATHERED_VECTORS = 9  # as long as a gathered matrix, that its solver needs
@@ -25,5 +26,7 @@ BLOCK = 512  # positions whose interpolation weights are kept for all images
 # Four weights along each axis for a position, the spline's cubic, and the positions' fractions.
 WEIGHTS_PER_BLOCK = 8 * BLOCK + 16 + 2 * BLOCK
 WEIGHTS_PER_MAGNIFIED_BLOCK = WEIGHTS_PER_BLOCK + EXPOSURE_LANES * BLOCK  # and then the values
+SIDE_BY_SIDE = 4  # frames of one exposure that are turned together
+WEIGHTS_PER_TURNED_BLOCK = WEIGHTS_PER_BLOCK + 4 * SIDE_BY_SIDE * BLOCK  # and their sums along y
 SPLINE_WORK = 24  # the spline's cubic, and the weights of one position
 ON_PIXEL = 1e-4  # a position this close to a pixel's centre does not depend on its neighbours

@@ -8,13 +8,13 @@ import numpy as np
 
 from psfcli.arrays import Array
 from psfcli.detection.residuals import ApertureHistory, histories_of, reduction_histories
+from psfcli.geometry.derotation import Derotator
 from psfcli.geometry.sky import Grid
 from psfcli.inputs.loader import Loader
 from psfcli.products.reading import Product
 from psfcli.products.replay import trace_inputs
 from psfcli.runtime.context import Context
 from psfcli.settings.shared import ReductionSettings
-from psfcli.subtraction.combine import Derotator
 from psfcli.subtraction.reduction import reduce_observation
 
 _FRAMES_FOR_PARITY = 200  # enough for their mean to be like the whole sequence's

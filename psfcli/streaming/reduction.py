@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from psfcli.arrays import Array, Index, evenly_chosen, pieces
+from psfcli.geometry.derotation import Derotator
 from psfcli.geometry.magnifier import Magnifier
 from psfcli.geometry.zones import make_zones
 from psfcli.native.sizes import LANES
@@ -21,7 +22,6 @@ from psfcli.settings.shared import ReductionSettings
 from psfcli.streaming.image import RunningImage
 from psfcli.streaming.window import Held, Window
 from psfcli.streaming.zone import LiveZone
-from psfcli.subtraction.combine import Derotator
 from psfcli.subtraction.masking import Masks
 from psfcli.subtraction.methods import method_for
 from psfcli.subtraction.methods.linear import LinearMethod

@@ -7,13 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from psfcli.arrays import Array, Index, pieces, ratio
-from psfcli.geometry.resample import Splines
-from psfcli.geometry.sky import Grid
+from psfcli.geometry.derotation import Derotator
 from psfcli.phrases import inflected
 from psfcli.runtime.context import Context
 from psfcli.runtime.memory import PIECE_BYTES, release, walk
 
-_SURROUND = 4  # pixels of zeros kept round the zones, for the spline to settle
 _BYTES_PER_VALUE = 60  # that a thread needs to turn and add one value of an exposure
 _SORTING_BYTES = 16  # likewise for the median
 # Partial sums are added in a fixed order, so that the number of workers cannot change the result.
@@ -30,35 +28,6 @@ class Combined(NamedTuple):
 
     values: Array
     weights: Array
-
-
-class Derotator:
-    """Turns frames north-up, where both are known only on a list of flat `pixels`.
-
-    Off the list a frame counts as zero, which is what a residual averages.
-    """
-
-    def __init__(self, grid: Grid, pixels: Index) -> None:
-        self._grid = grid
-        self._offsets = grid.offsets(pixels=pixels)
-        ny, nx = grid.shape
-        y, x = np.divmod(pixels, nx)
-        self._left = max(x.min() - _SURROUND, 0)
-        self._bottom = max(y.min() - _SURROUND, 0)
-        right = min(x.max() + _SURROUND + 1, nx)
-        top = min(y.max() + _SURROUND + 1, ny)
-        # Each pixel of that box takes its value from a place on the list, or from a zero after it.
-        self._places = np.full((top - self._bottom, right - self._left), len(pixels))
-        self._places[y - self._bottom, x - self._left] = np.arange(len(pixels))
-
-    def turn(self, values: Array, angle: float) -> Array:
-        """North-up values (..., pixel) of the frames (..., pixel) of one exposure."""
-        with_zero = np.zeros((*values.shape[:-1], values.shape[-1] + 1), np.float32)
-        with_zero[..., :-1] = values
-        boxes = with_zero.reshape(-1, with_zero.shape[-1]).take(self._places, axis=1, mode="wrap")
-        matrix = self._grid.sky_to_frame(angle)
-        matrix[:, 2] -= (self._left, self._bottom)
-        return Splines(boxes).sample(*self._offsets, matrix).reshape(values.shape)
 
 
 def combine(

@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 
 from psfcli.arrays import Array, Index, ratio
+from psfcli.geometry.derotation import Derotator
 from psfcli.geometry.references import ReferenceRule
 from psfcli.geometry.sky_images import TurningSky
 from psfcli.observation import Observation
 from psfcli.preprocess.sky_adding import with_sky
 from psfcli.runtime.context import Context
 from psfcli.runtime.memory import release
-from psfcli.subtraction.combine import Derotator, combine
+from psfcli.subtraction.combine import combine
 from psfcli.subtraction.convergence import Convergence
 from psfcli.subtraction.driver import Residuals, subtract
 from psfcli.subtraction.methods.pca import Pca

@@ -8,6 +8,7 @@ import numpy as np
 
 from psfcli.arrays import Array, Index, finite_mean, ratio
 from psfcli.covariance.regions import RegionCache
+from psfcli.geometry.derotation import Derotator
 from psfcli.geometry.sky import Grid
 from psfcli.geometry.zones import Zone, make_zones
 from psfcli.observation import Observation
@@ -15,7 +16,7 @@ from psfcli.resolve import reference_rule
 from psfcli.runtime.context import Context
 from psfcli.runtime.memory import release
 from psfcli.settings.shared import FALLBACK_FWHM, IterableSettings, ReductionSettings
-from psfcli.subtraction.combine import Derotator, combine
+from psfcli.subtraction.combine import combine
 from psfcli.subtraction.convergence import Convergence
 from psfcli.subtraction.diagnosis import check_convergence, check_frames, diagnose
 from psfcli.subtraction.driver import Residuals, subtract

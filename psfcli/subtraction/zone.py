@@ -70,6 +70,7 @@ class ZoneFrames:
         """`known` moments say that nothing is missing or masked, and spare reading the margin."""
         self._frames = len(stack)
         self._context = context
+        self.workspace = context.workspace
         self._moments = known
         self._lock = threading.Lock()
         self._hides = masks.hide and bool(masks)

@@ -19,6 +19,7 @@ processor.processor = lambda: (name, features.replace("+avx512", "-avx512"))
 KERNEL_TESTS = [
     "tests/subtraction/test_rows.py",
     "tests/subtraction/methods/test_klip.py",
+    "tests/geometry/test_derotation.py",
     "tests/hotelling/test_whitening.py",
     "tests/hotelling/test_filtering.py",
 ]

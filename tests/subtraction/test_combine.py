@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from psfcli.geometry.derotation import Derotator
 from psfcli.geometry.sky import Grid
 from psfcli.runtime.context import running
-from psfcli.subtraction.combine import Derotator, combine
+from psfcli.subtraction.combine import combine
 from tests.support import centroid, place, planet, spot
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psfcli.arrays import Array, Mask, ratio
-from psfcli.subtraction.methods.lanczos import fixed_noise
+from psfcli.subtraction.methods.krylov import fixed_noise
 from psfcli.subtraction.methods.linear import RANK_FLOOR
 
 _TIE = 1e-10  # eigenvalues closer than this, relative to their size, are one repeated value

@@ -19,6 +19,8 @@ from psfcli.subtraction.methods.components import all_components
 from psfcli.subtraction.methods.gathered import solve_gathered
 from psfcli.subtraction.methods.lanczos import Lanczos
 from psfcli.subtraction.methods.linear import RANK_FLOOR, Coefficients, LinearMethod
+from psfcli.subtraction.methods.narrow import NarrowFrames
+from psfcli.subtraction.methods.sketch import sketch
 from psfcli.subtraction.zone import ZoneFrames
 
 # Where Lanczos is quicker than a whole small eigenproblem: with more than so many references, and
@@ -26,6 +28,7 @@ from psfcli.subtraction.zone import ZoneFrames
 _FEWEST_REFERENCES = 160
 _REFERENCES_PER_COMPONENT = 6
 _SPARSEST = 4  # targets whose references together are this many times their own share too little
+_FEWEST_NARROW_SUMS = 200  # that repay a float32 copy of the frames
 _TARGETS_PER_SET = 4  # from here on, one iteration for each set beats the kernel's for each target
 
 
@@ -63,13 +66,18 @@ class Klip(LinearMethod):
     def prepare(self, zone: ZoneFrames, offered: Mask) -> Solver:
         if self._by_pixels(len(offered), zone.count):
             return shared_sets.ByPixels(zone, offered, self.components).solve
-        return super().prepare(zone, offered)
+        if not self._narrow_pays(zone, offered):
+            return super().prepare(zone, offered)
+        narrow = NarrowFrames(zone, sketch(self.gram(zone), offered, max(self.components)))
+        coefficients = self.coefficients(zone, offered)
+        return lambda targets, allowed: narrow.residuals(targets, coefficients(targets, allowed))
 
     def coefficients(self, zone: ZoneFrames, offered: Mask) -> Coefficients:
-        if self.direct or zone.has_moments or self.most_references is None:
+        if self.direct:
             return super().coefficients(zone, offered)
-        if zone.target_count * self.most_references**2 > len(offered) ** 2 / 2:
-            return super().coefficients(zone, offered)
+        references = self.most_references or len(offered)
+        if zone.has_moments or zone.target_count * references**2 > len(offered) ** 2 / 2:
+            return self.fast(self.gram(zone), offered, targets=zone.target_count)
 
         def from_few_products(targets: Index, allowed: Mask) -> Array:
             chosen = allowed.copy()
@@ -82,10 +90,11 @@ class Klip(LinearMethod):
         cross = (references @ target)[:, None]
         return self._by_eigenvectors(references @ references.T, cross)[:, 0]
 
-    def fast(self, gram: Array, offered: Mask) -> Coefficients:
+    def fast(self, gram: Array, offered: Mask, *, targets: int = 1) -> Coefficients:
+        """How many `targets` there will be only chooses the quickest route."""
         references = np.minimum(offered.sum(), self.most_references or len(offered))
         if _lanczos_pays(references, max(self.components)) and Lanczos.available():
-            lanczos = Lanczos(gram, offered, np.unique(self.components))
+            lanczos = Lanczos(gram, offered, np.unique(self.components), targets=targets)
             return functools.partial(self._together, gram, lanczos)
         return functools.partial(self._one_at_a_time, gram)
 
@@ -98,6 +107,13 @@ class Klip(LinearMethod):
     def _by_pixels(self, frames: int, pixels: int) -> bool:
         references = min(frames, self.most_references or frames)
         return self.shared and not self.direct and references > max(pixels, _FEWEST_REFERENCES)
+
+    def _narrow_pays(self, zone: ZoneFrames, offered: Mask) -> bool:
+        """If there are many sums, and most frames are terms of each."""
+        references = np.minimum(offered.sum(), self.most_references or len(offered))
+        many = zone.target_count * self.outputs >= _FEWEST_NARROW_SUMS
+        dense = 2 * references > len(offered) and _lanczos_pays(references, max(self.components))
+        return bool(many and dense and not self.direct)
 
     def _together(self, gram: Array, lanczos: Lanczos, targets: Index, allowed: Mask) -> Array:
         """By iterations in which neighbouring targets share each pass over the matrix."""

@@ -9,10 +9,10 @@ def frames_with(singular_values, pixels=500, seed=0):
     return left * singular_values @ right.T
 
 
-def worst_error(method, frames, allowed, targets=None):
+def worst_error(method, frames, allowed, targets=None, /, **route):
     """Of the fast residuals, over the RMS of the direct ones."""
     gram, targets = frames @ frames.T, np.arange(len(allowed)) if targets is None else targets
-    fast = method.fast(gram, np.ones(len(gram), bool))(targets, allowed) @ frames
+    fast = method.fast(gram, np.ones(len(gram), bool), **route)(targets, allowed) @ frames
     largest = np.linalg.eigvalsh(gram)[-1]
     plain = np.stack(
         [method.plain(frames[a], frames[t], largest) @ frames[a] for t, a in zip(targets, allowed)],

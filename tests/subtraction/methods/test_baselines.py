@@ -149,9 +149,9 @@ def test_the_factors_are_not_negative_and_each_count_fits_better():
 
 
 def test_nmf_builds_its_components_one_after_another():
-    together = reduced(NmfSettings(components=(2, 5)), library=LIBRARY).image
+    together = reduced(NmfSettings(components=(2, 5)), library=LIBRARY).residuals()
     assert np.array_equal(
-        together[0], reduced(NmfSettings(components=2), library=LIBRARY).image[0], True
+        together[0], reduced(NmfSettings(components=2), library=LIBRARY).residuals()[0], True
     )
 
 

@@ -1,22 +1,42 @@
 """Fast KLIP against direct, and that against the Karhunen-Loève images."""
 
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from psfcli.subtraction.methods import lanczos
+from psfcli.subtraction.methods.eigenbasis import Eigenbasis
 from psfcli.subtraction.methods.klip import Klip
-from psfcli.subtraction.methods.lanczos import Lanczos
+from psfcli.subtraction.methods.split import SplitGram
 from tests.subtraction.methods.support import SPECTRA, frames_with, window, worst_error
 
 
-def lanczos_coefficients(gram, targets, allowed, counts):
-    return Lanczos(gram, np.ones(len(gram), bool), counts).solve(targets, allowed)
+@pytest.fixture(params=[SplitGram, Eigenbasis])
+def form(request):
+    return request.param
+
+
+@pytest.fixture(params=[1, 10**6], ids=["few", "many"])
+def expected_targets(request):
+    """So many always repay the eigenbasis, and so few never do."""
+    return {"targets": request.param}
+
+
+def is_library(allowed):
+    return (allowed == allowed[0]).all()
+
+
+def lanczos_coefficients(form, gram, targets, allowed, counts):
+    offered = allowed.any(axis=0) if is_library(allowed) else np.ones(len(gram), bool)
+    return form(gram, offered, counts).solve(targets, allowed)
 
 
 @pytest.mark.parametrize("spectrum", SPECTRA)
 @pytest.mark.parametrize("components", [(1, 5, 10, 20), (35,), (45,)])
 @pytest.mark.parametrize("width", [0, 12])
-def test_fast_klip_equals_direct(spectrum, components, width):
+def test_fast_klip_equals_direct(spectrum, components, width, expected_targets):
     targets = np.arange(100, 120)
     assert (
         worst_error(
@@ -24,30 +44,39 @@ def test_fast_klip_equals_direct(spectrum, components, width):
             frames_with(SPECTRA[spectrum]),
             window(240, targets, width),
             targets,
+            **expected_targets,
         )
         < 2e-5
     )
 
 
-def test_lanczos_does_the_work_on_ordinary_data():
-    frames, targets = frames_with(SPECTRA["starlight"]), np.arange(16)
+@pytest.mark.parametrize(("form", "starlight"), [(SplitGram, 3e3), (Eigenbasis, 100)])
+def test_lanczos_does_the_work_on_ordinary_data(form, starlight):
+    frames, targets = frames_with(np.append(starlight, SPECTRA["starlight"][1:])), np.arange(16)
     _, trusted = lanczos_coefficients(
-        frames @ frames.T, targets, window(240, targets, 5), np.array([1, 20])
+        form, frames @ frames.T, targets, window(240, targets, 5), np.array([1, 20])
     )
     assert trusted.all()
 
 
 @pytest.mark.parametrize("strength", np.linspace(0.31, 0.46, 16))
-def test_lanczos_notices_an_eigenvector_that_the_target_does_not_touch(strength):
+def test_lanczos_notices_an_eigenvector_that_the_target_does_not_touch(strength, expected_targets):
     frames, targets = np.zeros((181, 600)), np.arange(16)
     frames[:180, :500] = frames_with(1 / np.arange(1, 181) ** 0.5)
     frames[180, 500] = strength  # orthogonal to all else, and among the ten strongest
-    assert worst_error(Klip(components=(10,)), frames, window(181, targets, 2), targets) < 2e-5
+    assert (
+        worst_error(
+            Klip(components=(10,)), frames, window(181, targets, 2), targets, **expected_targets
+        )
+        < 2e-5
+    )
 
 
-def lanczos_error(frames, allowed, targets, count):
+def lanczos_error(form, frames, allowed, targets, count):
     """Over the residual's RMS, by an SVD of the frames. Lanczos must trust every target."""
-    (found,), trusted = lanczos_coefficients(frames @ frames.T, targets, allowed, np.array([count]))
+    (found,), trusted = lanczos_coefficients(
+        form, frames @ frames.T, targets, allowed, np.array([count])
+    )
     assert trusted.all()
     errors = []
     for target, references, model in zip(frames[targets], allowed, found @ frames):
@@ -66,27 +95,68 @@ def with_targets(strengths, amplitudes):
     return frames, np.tile(np.arange(len(frames)) < len(references), (len(targets), 1)), targets
 
 
-def test_lanczos_parts_two_close_components_at_the_count():
+def test_lanczos_parts_two_close_components_at_the_count(form):
     strengths = 1 / np.arange(1, 201) ** 0.7
     strengths[12] = strengths[11] * (1 - 5e-5)
     amplitudes = np.random.default_rng(0).normal(size=(8, 200)) * strengths
-    assert lanczos_error(*with_targets(strengths, amplitudes), 12) < 2e-5
+    assert lanczos_error(form, *with_targets(strengths, amplitudes), 12) < 2e-5
 
 
-def test_lanczos_waits_for_a_component_that_a_target_hardly_touches():
+def test_lanczos_waits_for_a_component_that_a_target_hardly_touches(form):
     strengths = 1 / np.arange(1, 201) ** 0.4
     amplitudes = strengths * np.ones((1, 1))
     amplitudes[0, 18] *= 3e-3
-    assert lanczos_error(*with_targets(strengths, amplitudes), 20) < 2e-5
+    assert lanczos_error(form, *with_targets(strengths, amplitudes), 20) < 2e-5
 
 
-@pytest.mark.parametrize("starlight", [3, 30, 300, 3000])
+@pytest.mark.parametrize(
+    ("form", "starlight"),
+    [*itertools.product([SplitGram, Eigenbasis], [3, 30, 300]), (SplitGram, 3000)],
+)
 @pytest.mark.parametrize("slope", [0.3, 0.7])
-def test_lanczos_keeps_its_precision_under_any_starlight(starlight, slope):
+def test_lanczos_keeps_its_precision_under_any_starlight(form, starlight, slope):
     strengths = 1 / np.arange(1, 221) ** slope
     strengths[:3] *= np.geomspace(starlight, 2, 3)
     targets = np.arange(100, 106)
-    assert lanczos_error(frames_with(strengths), window(220, targets, 5), targets, 15) < 1e-5
+    assert lanczos_error(form, frames_with(strengths), window(220, targets, 5), targets, 15) < 1e-5
+
+
+@pytest.mark.parametrize("brightness", np.geomspace(0.1, 1e4, 11))
+def test_a_bright_excluded_frame_spoils_nothing(brightness, expected_targets):
+    frames, targets = frames_with(1 / np.arange(1, 221) ** 0.7), np.arange(100, 116)
+    frames[108] += brightness * frames_with(np.ones(1), seed=1)[0]
+    allowed = window(220, targets, 10)
+    assert worst_error(Klip(components=(15,)), frames, allowed, targets, **expected_targets) < 1e-5
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_lanczos_on_drifting_frames_of_any_number_and_unit(form, seed):
+    rng = np.random.default_rng(seed)
+    count, components = rng.integers(190, 260), rng.integers(2, 25)
+    strengths = 1 / np.arange(1, count + 1) ** rng.uniform(0.2, 0.6)
+    frames = np.cumsum(frames_with(strengths, seed=seed), axis=0) * 10 ** rng.uniform(-15, 15)
+    targets = rng.integers(count - 16) + np.arange(rng.integers(2, 17))
+    allowed = window(count, targets, rng.integers(8))
+    assert lanczos_error(form, frames, allowed, targets, components) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("targets", "width", "unused"),
+    [
+        (300, 5, "SplitGram"),
+        (300, 55, "Eigenbasis"),
+        (16, 5, "Eigenbasis"),
+    ],
+)
+@pytest.mark.parametrize("first", [0, 140, 284])
+def test_the_eigenbasis_serves_many_targets_that_exclude_few_frames(
+    monkeypatch, targets, width, unused, first
+):
+    monkeypatch.delattr(lanczos, unused)
+    frames = frames_with(np.append(30, 1 / np.arange(1, 300) ** 0.7))
+    some = first + np.arange(16)
+    allowed = window(300, some, width)
+    assert worst_error(Klip(components=(20,)), frames, allowed, some, targets=targets) < 1e-5
 
 
 def test_counts_past_the_rank_use_what_there_is():

@@ -27,6 +27,7 @@ from psfcli.native.simd import (
     put,
     splat,
     store,
+    where,
 )
 from psfcli.native.sizes import BRIGHT_COLUMNS, LANES, PANEL
 
@@ -145,6 +146,14 @@ def multiply(matrix: Split, size: int, vector: Floats, out: Floats) -> None:
             h = advance(bright, i * rank + first)
             bright_part = dot0 * h[0] + dot1 * h[1] + dot2 * h[2] + dot3 * h[3]
             put(out, i, get(out, i) + bright_part * get(mask, i))
+
+
+@generic
+def confine(matrix: Split, size: int, vector: Floats) -> Vector:
+    """Set `vector` to zero off each lane's references. That is exact, so it returns zero."""
+    for i in range(size):
+        put(vector, i, where(get(matrix.mask, i), get(vector, i), 0.0))
+    return splat(0.0, LANES)
 
 
 @generic
