@@ -39,7 +39,7 @@ class Workspace:
         # A mapped file takes as many addresses as an array, so `ulimit -v` is no reason to spill.
         self._most_resident = _RESIDENT_SHARE * in_memory
         self._most_with_busy = _SHARE_WITH_BUSY * in_memory
-        self._most_with_spare = _SHARE_WITH_SPARE * in_memory
+        self._most_with_spare = _SHARE_WITH_SPARE * self.budget
         self._folder = folder
         self._resident = 0
         self._spare: list[Array] = []
