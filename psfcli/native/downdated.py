@@ -13,7 +13,7 @@ from psfcli.native.simd import (
     F32,
     F64,
     I64,
-    ROOMY,
+    LANES_AT_ONCE,
     Floats,
     Vector,
     advance,
@@ -28,8 +28,6 @@ from psfcli.native.simd import (
     store,
 )
 from psfcli.native.sizes import EXCLUDED_COLUMNS, LANES
-
-_LANES_AT_ONCE = LANES if ROOMY else LANES // 2  # whose sums fit in the registers
 
 
 class Downdated(NamedTuple):
@@ -71,14 +69,14 @@ def pack(eigenvectors: F64, size: int, listed: I64, groups: int, out: F64, narro
 def _parts_along(
     frames: Floats, apart: int, step: int, size: int, vector: Floats, parts: Floats
 ) -> None:
-    """Of `vector` along EXCLUDED_COLUMNS `frames`, for _LANES_AT_ONCE lanes.
+    """Of `vector` along EXCLUDED_COLUMNS `frames`, for LANES_AT_ONCE lanes.
 
     The frames are so far `apart`, and the entries of each a `step`.
     """
-    zero = precise_as(vector, splat(0.0, _LANES_AT_ONCE))
+    zero = precise_as(vector, splat(0.0, LANES_AT_ONCE))
     dot0 = dot1 = dot2 = dot3 = dot4 = dot5 = dot6 = dot7 = zero
     for i in range(size):
-        x = load(vector, i * LANES, _LANES_AT_ONCE)
+        x = load(vector, i * LANES, LANES_AT_ONCE)
         v = advance(frames, i * step)
         dot0, dot1 = dot0 + x * v[0], dot1 + x * v[apart]
         dot2, dot3 = dot2 + x * v[2 * apart], dot3 + x * v[3 * apart]
@@ -96,24 +94,24 @@ def to_frames(eigenvectors: F64, frames: int, size: int, vector: F64, out: F64) 
     """
     for first in range(0, frames, EXCLUDED_COLUMNS):
         rows = advance(eigenvectors, first * size)
-        for lane in range(0, LANES, _LANES_AT_ONCE):
+        for lane in range(0, LANES, LANES_AT_ONCE):
             parts = advance(out, first * LANES + lane)
             _parts_along(rows, size, 1, size, advance(vector, lane), parts)
 
 
 @generic
 def _remove_group(frames: Floats, lacks: Floats, size: int, vector: Floats, parts: Floats) -> None:
-    """For _LANES_AT_ONCE lanes. `parts` gets how much of each frame went."""
+    """For LANES_AT_ONCE lanes. `parts` gets how much of each frame went."""
     _parts_along(frames, 1, EXCLUDED_COLUMNS, size, vector, parts)
     for place in range(0, EXCLUDED_COLUMNS * LANES, LANES):
-        store(parts, place, load(parts, place, _LANES_AT_ONCE) * load(lacks, place, _LANES_AT_ONCE))
-    dot0, dot1 = load(parts, 0, _LANES_AT_ONCE), load(parts, LANES, _LANES_AT_ONCE)
-    dot2, dot3 = load(parts, 2 * LANES, _LANES_AT_ONCE), load(parts, 3 * LANES, _LANES_AT_ONCE)
-    dot4, dot5 = load(parts, 4 * LANES, _LANES_AT_ONCE), load(parts, 5 * LANES, _LANES_AT_ONCE)
-    dot6, dot7 = load(parts, 6 * LANES, _LANES_AT_ONCE), load(parts, 7 * LANES, _LANES_AT_ONCE)
+        store(parts, place, load(parts, place, LANES_AT_ONCE) * load(lacks, place, LANES_AT_ONCE))
+    dot0, dot1 = load(parts, 0, LANES_AT_ONCE), load(parts, LANES, LANES_AT_ONCE)
+    dot2, dot3 = load(parts, 2 * LANES, LANES_AT_ONCE), load(parts, 3 * LANES, LANES_AT_ONCE)
+    dot4, dot5 = load(parts, 4 * LANES, LANES_AT_ONCE), load(parts, 5 * LANES, LANES_AT_ONCE)
+    dot6, dot7 = load(parts, 6 * LANES, LANES_AT_ONCE), load(parts, 7 * LANES, LANES_AT_ONCE)
     for i in range(size):
         v = advance(frames, i * EXCLUDED_COLUMNS)
-        x = load(vector, i * LANES, _LANES_AT_ONCE)
+        x = load(vector, i * LANES, LANES_AT_ONCE)
         x = x - dot0 * v[0] - dot1 * v[1] - dot2 * v[2] - dot3 * v[3]
         store(vector, i * LANES, x - dot4 * v[4] - dot5 * v[5] - dot6 * v[6] - dot7 * v[7])
 
@@ -123,7 +121,7 @@ def confine(matrix: Downdated, size: int, vector: Floats) -> Vector:
     """Remove each lane's excluded frames from `vector`. Returns the square of what went."""
     removed = splat(0.0, LANES)
     for group in range(matrix.groups):
-        for lane in range(0, LANES, _LANES_AT_ONCE):
+        for lane in range(0, LANES, LANES_AT_ONCE):
             _remove_group(
                 advance(matrix.excluded, group * size * EXCLUDED_COLUMNS),
                 advance(matrix.lacks, group * EXCLUDED_COLUMNS * LANES + lane),

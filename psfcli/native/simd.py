@@ -36,6 +36,7 @@ Vector: TypeAlias = Annotated[Any, "vector"]  # of LANES float64
 # fit there go through memory at half the speed, so the others take their work in parts.
 ROOMY = "+avx512f" in processor()[1]
 SPAN = WIDTH if ROOMY else 8  # float32 values in each of HEIGHT running sums
+LANES_AT_ONCE = LANES if ROOMY else LANES // 2  # of the running sums in a Lanczos product
 
 _OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 # Compiles a function for whatever types it is called with.

@@ -15,7 +15,7 @@ from psfcli.native.simd import (
     F32,
     F64,
     I64,
-    ROOMY,
+    LANES_AT_ONCE,
     Floats,
     Vector,
     advance,
@@ -34,7 +34,6 @@ from psfcli.native.sizes import BRIGHT_COLUMNS, LANES, PANEL
 # Columns that are taken together. Their part of the vectors stays in the fastest cache, and short
 # sums keep float32's rounding small.
 _RUN = 16 * PANEL
-_LANES_AT_ONCE = LANES if ROOMY else LANES // 2  # whose sums for a panel fit in the registers
 
 
 class Split(NamedTuple):
@@ -82,15 +81,15 @@ def pack(remainder: F32, stride: int, members: I64, size: int, panels: F32) -> N
 @helper
 def _panel_product(panel: F32, vector: F32, top: int, first: int, stop: int, sums: F32) -> None:
     """Add the products of some of a panel's columns, and of their mirror image, to `sums`."""
-    x0 = load(vector, top * LANES, _LANES_AT_ONCE)
-    x1 = load(vector, (top + 1) * LANES, _LANES_AT_ONCE)
-    x2 = load(vector, (top + 2) * LANES, _LANES_AT_ONCE)
-    x3 = load(vector, (top + 3) * LANES, _LANES_AT_ONCE)
-    x4 = load(vector, (top + 4) * LANES, _LANES_AT_ONCE)
-    x5 = load(vector, (top + 5) * LANES, _LANES_AT_ONCE)
-    sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = splat(np.float32(0), _LANES_AT_ONCE)
+    x0 = load(vector, top * LANES, LANES_AT_ONCE)
+    x1 = load(vector, (top + 1) * LANES, LANES_AT_ONCE)
+    x2 = load(vector, (top + 2) * LANES, LANES_AT_ONCE)
+    x3 = load(vector, (top + 3) * LANES, LANES_AT_ONCE)
+    x4 = load(vector, (top + 4) * LANES, LANES_AT_ONCE)
+    x5 = load(vector, (top + 5) * LANES, LANES_AT_ONCE)
+    sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = splat(np.float32(0), LANES_AT_ONCE)
     for column in range(first, stop):
-        x = load(vector, column * LANES, _LANES_AT_ONCE)
+        x = load(vector, column * LANES, LANES_AT_ONCE)
         entries = advance(panel, (column - first) * PANEL)
         sum0 = sum0 + x * entries[0]
         mirrored = x0 * entries[0]
@@ -104,10 +103,10 @@ def _panel_product(panel: F32, vector: F32, top: int, first: int, stop: int, sum
         mirrored = mirrored + x4 * entries[4]
         sum5 = sum5 + x * entries[5]
         mirrored = mirrored + x5 * entries[5]
-        store(sums, column * LANES, load(sums, column * LANES, _LANES_AT_ONCE) + mirrored)
+        store(sums, column * LANES, load(sums, column * LANES, LANES_AT_ONCE) + mirrored)
     for row, value in enumerate((sum0, sum1, sum2, sum3, sum4, sum5)):
         place = (top + row) * LANES
-        store(sums, place, load(sums, place, _LANES_AT_ONCE) + value)
+        store(sums, place, load(sums, place, LANES_AT_ONCE) + value)
 
 
 @helper
@@ -117,7 +116,7 @@ def _remainder_product(panels: F32, size: int, vector: F32, sums: F32) -> None:
     for first in range(0, size, _RUN):
         for top in range(first, size, PANEL):
             stop = min(first + _RUN, top + PANEL)
-            for lane in range(0, LANES, _LANES_AT_ONCE):
+            for lane in range(0, LANES, LANES_AT_ONCE):
                 _panel_product(panels, advance(vector, lane), top, first, stop, advance(sums, lane))
             panels = advance(panels, (stop - first) * PANEL)
 

@@ -92,8 +92,7 @@ class Klip(LinearMethod):
 
     def fast(self, gram: Array, offered: Mask, *, targets: int = 1) -> Coefficients:
         """How many `targets` there will be only chooses the quickest route."""
-        references = np.minimum(offered.sum(), self.most_references or len(offered))
-        if _lanczos_pays(references, max(self.components)) and Lanczos.available():
+        if self._suits_lanczos(offered) and Lanczos.available():
             lanczos = Lanczos(gram, offered, np.unique(self.components), targets=targets)
             return functools.partial(self._together, gram, lanczos)
         return functools.partial(self._one_at_a_time, gram)
@@ -108,12 +107,18 @@ class Klip(LinearMethod):
         references = min(frames, self.most_references or frames)
         return self.shared and not self.direct and references > max(pixels, _FEWEST_REFERENCES)
 
+    def _references(self, offered: Mask) -> int:
+        """The most that a target can have."""
+        return min(int(offered.sum()), self.most_references or len(offered))
+
+    def _suits_lanczos(self, offered: Mask) -> bool:
+        return bool(_lanczos_pays(np.array(self._references(offered)), max(self.components)))
+
     def _narrow_pays(self, zone: ZoneFrames, offered: Mask) -> bool:
         """If there are many sums, and most frames are terms of each."""
-        references = np.minimum(offered.sum(), self.most_references or len(offered))
         many = zone.target_count * self.outputs >= _FEWEST_NARROW_SUMS
-        dense = 2 * references > len(offered) and _lanczos_pays(references, max(self.components))
-        return bool(many and dense and not self.direct)
+        dense = 2 * self._references(offered) > len(offered)
+        return many and dense and self._suits_lanczos(offered) and not self.direct
 
     def _together(self, gram: Array, lanczos: Lanczos, targets: Index, allowed: Mask) -> Array:
         """By iterations in which neighbouring targets share each pass over the matrix."""

@@ -22,16 +22,16 @@ def iterate(
     *,
     starts: Array,
     scales: Array,
-    rounding: Array,
+    rounding: float,
     strengths: Array,
     counts: Index,
     directions: int,
 ) -> tuple[Array, Mask]:
     """Coefficients (count, row, target) of up to LANES targets, and which can be trusted.
 
-    `matrix` has the kernel's own arguments. `starts` (row, target) are g, and `scales` and
-    `rounding` are (target,). `strengths` are the first eigenvalues over the first one left out.
-    Every target has at least so many `directions`.
+    `matrix` has the kernel's own arguments. `starts` (row, target) are g. `scales` (target,) bring
+    them, the matrix and its `rounding` error to a trace of 1. `strengths` are the first eigenvalues
+    over the first one left out. Every target has at least so many `directions`.
     """
     size, targets = starts.shape
     most_steps = int(min(directions, _STEPS_PER_COMPONENT * counts[-1] + _SPARE_STEPS))
@@ -41,15 +41,16 @@ def iterate(
     head_basis = lane_rows((head + 1) * size)
     head_basis[:size, :targets] = starts * scales
     head_basis[:size, targets:] = 0
-    by_lane = np.zeros((3, LANES))
-    by_lane[:2, :targets] = scales, rounding * scales
+    lane_scales = np.zeros(LANES)
+    lane_scales[:targets] = scales
+    trusted = np.zeros(LANES)
     out = lane_rows(len(counts) * size)
     native.call(
         kernel,
         **matrix,
         size=size,
-        scales=by_lane[0],
-        rounding=by_lane[1],
+        scales=lane_scales,
+        rounding=rounding * lane_scales,
         noise=fixed_noise(1 << (size * LANES).bit_length()),  # few lengths, so that they are kept
         counts=counts,
         count_total=len(counts),
@@ -60,9 +61,9 @@ def iterate(
         work=lane_rows(WORK_VECTORS * (most_steps + 1)),
         pair=lane_rows(2 * size),
         out=out,
-        trusted=by_lane[2],
+        trusted=trusted,
     )
-    return out.reshape(len(counts), size, LANES)[..., :targets], by_lane[2, :targets] > 0
+    return out.reshape(len(counts), size, LANES)[..., :targets], trusted[:targets] > 0
 
 
 def lane_rows(rows: int) -> Array:

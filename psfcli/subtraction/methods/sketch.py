@@ -12,13 +12,12 @@ _SPARE_DIRECTIONS = 6  # sketched beyond the count, which sharpens the last ones
 
 
 class Sketch(NamedTuple):
-    """The first eigenvalues, as `values` and as `strengths` over the first that is left out.
+    """`strengths` are the first eigenvalues, over the first that is left out.
 
     The bright images are the sums `recipes` (image, frame) of the frames, and are orthonormal.
     `amounts` (frame, image) is how much each frame has of them.
     """
 
-    values: Array
     strengths: Array
     recipes: Array
     amounts: Array
@@ -36,4 +35,4 @@ def sketch(gram: Array, offered: Mask, count: int) -> Sketch:
     rank = np.count_nonzero(values > max(BRIGHT * values[count], floor))
     mixing = vectors[:, ::-1][:, :rank] / np.sqrt(values[:rank])
     strengths = values / max(values[count], floor)
-    return Sketch(values, strengths, recipes=(directions @ mixing).T, amounts=images @ mixing)
+    return Sketch(strengths, recipes=(directions @ mixing).T, amounts=images @ mixing)

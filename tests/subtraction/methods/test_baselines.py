@@ -149,10 +149,10 @@ def test_the_factors_are_not_negative_and_each_count_fits_better():
 
 
 def test_nmf_builds_its_components_one_after_another():
-    together = reduced(NmfSettings(components=(2, 5)), library=LIBRARY).residuals()
-    assert np.array_equal(
-        together[0], reduced(NmfSettings(components=2), library=LIBRARY).residuals()[0], True
-    )
+    together = reduced(NmfSettings(components=(2, 5)), library=LIBRARY)
+    alone = reduced(NmfSettings(components=2), library=LIBRARY)
+    assert np.array_equal(together.residuals()[0], alone.residuals()[0], True)
+    assert mismatch(together.image[0], alone.image[0]) < 1e-5  # frames turned together round apart
 
 
 def test_a_target_gets_its_best_non_negative_fit():
