@@ -13,7 +13,6 @@ from psfcli.native.simd import (
     F32,
     F64,
     I64,
-    LANES_AT_ONCE,
     Floats,
     Vector,
     advance,
@@ -21,11 +20,13 @@ from psfcli.native.simd import (
     generic,
     get,
     helper,
+    lanes_at_once,
     load,
     precise_as,
     put,
     splat,
     store,
+    total,
 )
 from psfcli.native.sizes import EXCLUDED_COLUMNS, LANES
 
@@ -66,54 +67,43 @@ def pack(eigenvectors: F64, size: int, listed: I64, groups: int, out: F64, narro
 
 
 @generic
-def _parts_along(
-    frames: Floats, apart: int, step: int, size: int, vector: Floats, parts: Floats
-) -> None:
-    """Of `vector` along EXCLUDED_COLUMNS `frames`, for LANES_AT_ONCE lanes.
-
-    The frames are so far `apart`, and the entries of each a `step`.
-    """
-    zero = precise_as(vector, splat(0.0, LANES_AT_ONCE))
+def _parts_along(frames: Floats, size: int, vector: Floats, parts: Floats) -> None:
+    """Of `vector` along EXCLUDED_COLUMNS `frames`, for `lanes_at_once` lanes."""
+    lanes = lanes_at_once(vector)
+    zero = precise_as(vector, splat(0.0, lanes))
     dot0 = dot1 = dot2 = dot3 = dot4 = dot5 = dot6 = dot7 = zero
     for i in range(size):
-        x = load(vector, i * LANES, LANES_AT_ONCE)
-        v = advance(frames, i * step)
-        dot0, dot1 = dot0 + x * v[0], dot1 + x * v[apart]
-        dot2, dot3 = dot2 + x * v[2 * apart], dot3 + x * v[3 * apart]
-        dot4, dot5 = dot4 + x * v[4 * apart], dot5 + x * v[5 * apart]
-        dot6, dot7 = dot6 + x * v[6 * apart], dot7 + x * v[7 * apart]
+        x = load(vector, i * LANES, lanes)
+        v = advance(frames, i * EXCLUDED_COLUMNS)
+        dot0, dot1, dot2, dot3 = dot0 + x * v[0], dot1 + x * v[1], dot2 + x * v[2], dot3 + x * v[3]
+        dot4, dot5, dot6, dot7 = dot4 + x * v[4], dot5 + x * v[5], dot6 + x * v[6], dot7 + x * v[7]
     for row, value in enumerate((dot0, dot1, dot2, dot3, dot4, dot5, dot6, dot7)):
         store(parts, row * LANES, value)
 
 
-@helper
-def to_frames(eigenvectors: F64, frames: int, size: int, vector: F64, out: F64) -> None:
-    """Fill `out` (frame, LANES) with the same vector in the basis of the frames.
-
-    `frames` is a multiple of EXCLUDED_COLUMNS.
-    """
-    for first in range(0, frames, EXCLUDED_COLUMNS):
-        rows = advance(eigenvectors, first * size)
-        for lane in range(0, LANES, LANES_AT_ONCE):
-            parts = advance(out, first * LANES + lane)
-            _parts_along(rows, size, 1, size, advance(vector, lane), parts)
-
-
 @generic
 def _remove_group(frames: Floats, lacks: Floats, size: int, vector: Floats, parts: Floats) -> None:
-    """For LANES_AT_ONCE lanes. `parts` gets how much of each frame went."""
-    _parts_along(frames, 1, EXCLUDED_COLUMNS, size, vector, parts)
+    """For `lanes_at_once` lanes. `parts` gets how much of each frame went."""
+    lanes = lanes_at_once(vector)
+    lacked = 0.0
     for place in range(0, EXCLUDED_COLUMNS * LANES, LANES):
-        store(parts, place, load(parts, place, LANES_AT_ONCE) * load(lacks, place, LANES_AT_ONCE))
-    dot0, dot1 = load(parts, 0, LANES_AT_ONCE), load(parts, LANES, LANES_AT_ONCE)
-    dot2, dot3 = load(parts, 2 * LANES, LANES_AT_ONCE), load(parts, 3 * LANES, LANES_AT_ONCE)
-    dot4, dot5 = load(parts, 4 * LANES, LANES_AT_ONCE), load(parts, 5 * LANES, LANES_AT_ONCE)
-    dot6, dot7 = load(parts, 6 * LANES, LANES_AT_ONCE), load(parts, 7 * LANES, LANES_AT_ONCE)
+        store(parts, place, load(lacks, place, lanes))
+        lacked += total(load(lacks, place, lanes))
+    if lacked == 0:
+        return
+    _parts_along(frames, size, vector, parts)
+    for place in range(0, EXCLUDED_COLUMNS * LANES, LANES):
+        store(parts, place, load(parts, place, lanes) * load(lacks, place, lanes))
+    dot0, dot1 = load(parts, 0, lanes), load(parts, LANES, lanes)
+    dot2, dot3 = load(parts, 2 * LANES, lanes), load(parts, 3 * LANES, lanes)
+    dot4, dot5 = load(parts, 4 * LANES, lanes), load(parts, 5 * LANES, lanes)
+    dot6, dot7 = load(parts, 6 * LANES, lanes), load(parts, 7 * LANES, lanes)
     for i in range(size):
         v = advance(frames, i * EXCLUDED_COLUMNS)
-        x = load(vector, i * LANES, LANES_AT_ONCE)
-        x = x - dot0 * v[0] - dot1 * v[1] - dot2 * v[2] - dot3 * v[3]
-        store(vector, i * LANES, x - dot4 * v[4] - dot5 * v[5] - dot6 * v[6] - dot7 * v[7])
+        # Two short chains of sums wait less than one long one.
+        x = load(vector, i * LANES, lanes) - dot0 * v[0] - dot1 * v[1] - dot2 * v[2] - dot3 * v[3]
+        rest = dot4 * v[4] + dot5 * v[5] + dot6 * v[6] + dot7 * v[7]
+        store(vector, i * LANES, x - rest)
 
 
 @generic
@@ -121,7 +111,7 @@ def confine(matrix: Downdated, size: int, vector: Floats) -> Vector:
     """Remove each lane's excluded frames from `vector`. Returns the square of what went."""
     removed = splat(0.0, LANES)
     for group in range(matrix.groups):
-        for lane in range(0, LANES, LANES_AT_ONCE):
+        for lane in range(0, LANES, lanes_at_once(vector)):
             _remove_group(
                 advance(matrix.excluded, group * size * EXCLUDED_COLUMNS),
                 advance(matrix.lacks, group * EXCLUDED_COLUMNS * LANES + lane),
@@ -132,6 +122,18 @@ def confine(matrix: Downdated, size: int, vector: Floats) -> Vector:
         for row in range(EXCLUDED_COLUMNS):
             removed = removed + double(get(matrix.parts, row) * get(matrix.parts, row))
     return removed
+
+
+@generic
+def share_in_references(matrix: Downdated, size: int, number: int) -> Vector:
+    """The square of what `confine` leaves of the zone's eigenvector of that `number`."""
+    share = splat(1.0, LANES)
+    for group in range(matrix.groups):
+        entries = advance(matrix.excluded, (group * size + number) * EXCLUDED_COLUMNS)
+        for column in range(EXCLUDED_COLUMNS):
+            lacked = get(matrix.lacks, group * EXCLUDED_COLUMNS + column)
+            share = share - lacked * (entries[column] * entries[column])
+    return share
 
 
 @generic

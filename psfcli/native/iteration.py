@@ -10,6 +10,7 @@ so that the basis stays in the cache.
 import numpy as np
 
 from psfcli.native import drift
+from psfcli.native.completeness import is_complete
 from psfcli.native.matrices import ExactMatrix, Matrix, confine, multiply
 from psfcli.native.ritz import RESOLVED, Krylov, Scratch, add_up_components, steps_lacking
 from psfcli.native.simd import (
@@ -166,6 +167,8 @@ def iterate(
             break
         lacking = EXTRA_STEPS
 
+    if is_complete(exact, krylov, steps, cut, last + 1):
+        return converged * sound
     # Neighbours share their spectrum's structure, so one lane's miss condemns them all.
     missed = _has_missed(matrix, krylov, steps, noise, cut)
     return splat(0.0, LANES) if missed else converged * sound

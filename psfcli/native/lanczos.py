@@ -100,7 +100,6 @@ def downdated(
     eigenvalues: F64,
     narrow_eigenvalues: F32,
     eigenvectors: F64,
-    frames: int,
     listed: I64,
     excluded: F64,
     narrow_excluded: F32,
@@ -108,7 +107,6 @@ def downdated(
     lacks: F64,
     narrow: F32,
     parts: F64,
-    by_frame: F64,
     size: int,
     scales: F64,
     rounding: F64,
@@ -126,8 +124,8 @@ def downdated(
 ) -> None:
     """In the basis of the eigenvectors, with the matrix as `Downdated` holds it.
 
-    The `listed` rows of the `eigenvectors` (frames, size) are packed into `excluded`. `narrow` has
-    room for `lacks` and `parts` in float32. `by_frame` (count, frames, lane) gets the result again.
+    The `listed` rows of the `eigenvectors` (frame, size) are packed into `excluded`. `narrow` has
+    room for `lacks` and `parts` in float32.
     """
     krylov, scratch = _laid_out(size, head, most_steps, rounding, head_basis, basis, work, pair)
     downdating.pack(eigenvectors, size, listed, groups, excluded, narrow_excluded)
@@ -138,8 +136,3 @@ def downdated(
     tail = Downdated(narrow_eigenvalues, scale, narrow_excluded, groups, narrow, narrow_parts)
     matrices = (exact, tail, exact)
     put(trusted, 0, iterate(matrices, krylov, scratch, most_steps, noise, counts, count_total, out))
-    for count in range(count_total):
-        found = advance(out, count * size * LANES)
-        downdating.to_frames(
-            eigenvectors, frames, size, found, advance(by_frame, count * frames * LANES)
-        )

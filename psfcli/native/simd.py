@@ -240,6 +240,17 @@ def precise_as(_: Any, pointer: Any, vector: Any) -> Any:
 
 
 @_primitive
+def lanes_at_once(_: Any, pointer: Any) -> Any:
+    """The constant LANES_AT_ONCE, or fewer if eight such sums in float64 would not fit."""
+    lanes = LANES_AT_ONCE if ROOMY or pointer.dtype == types.float32 else LANES_AT_ONCE // 2
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.get_constant(types.int64, lanes)
+
+    return types.IntegerLiteral(lanes)(pointer), generate
+
+
+@_primitive
 def total(_: Any, vector: Any) -> Any:
     """The sum of a vector's lanes."""
 

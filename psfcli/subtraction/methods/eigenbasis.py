@@ -28,7 +28,7 @@ class Eigenbasis:
         self._values = np.zeros(size)
         self._values[: len(values)] = values[::-1] / self._trace
         self._narrow_values = self._values.astype(np.float32)
-        self._vectors = np.zeros((round_up(len(gram), EXCLUDED_COLUMNS), size))
+        self._vectors = np.zeros((len(gram), size))
         self._vectors[np.flatnonzero(offered), : len(values)] = vectors[:, ::-1]
         left_out = self._values[counts[-1]]
         self.is_precise = bool(left_out * WIDEST_RANGE > self._values[0])
@@ -43,15 +43,12 @@ class Eigenbasis:
         lacks = lane_rows(rows)
         lacks[:] = 0
         lacks[: len(lacking), : len(targets)] = ~allowed[:, lacking].T
-        frames = len(self._vectors)
-        by_frame = lane_rows(len(self._counts) * frames).reshape(-1, frames, LANES)
-        _, trusted = iterate(
+        found, trusted = iterate(
             KERNEL,
             {
                 "eigenvalues": self._values,
                 "narrow_eigenvalues": self._narrow_values,
                 "eigenvectors": self._vectors,
-                "frames": frames,
                 "listed": np.append(lacking, np.zeros(rows - len(lacking), np.int64)),
                 "excluded": np.empty(rows * size),
                 "narrow_excluded": np.empty(rows * size, np.float32),
@@ -59,7 +56,6 @@ class Eigenbasis:
                 "lacks": lacks,
                 "narrow": native.aligned_empty((rows + EXCLUDED_COLUMNS) * LANES, np.float32),
                 "parts": lane_rows(EXCLUDED_COLUMNS),
-                "by_frame": by_frame,
             },
             starts=self._starts(targets).T,
             scales=ratio(self._trace, allowed @ self._gram.diagonal(), otherwise=0),
@@ -68,8 +64,11 @@ class Eigenbasis:
             counts=self._counts,
             directions=allowed.sum(axis=1).min(),
         )
-        found = by_frame[:, : len(self._gram), : len(targets)].transpose(0, 2, 1)
-        return np.multiply(found, allowed, order="C"), trusted
+        # One product for all the counts, since each would copy the eigenvectors.
+        by_frame = found.transpose(0, 2, 1).reshape(-1, size) @ self._vectors.T
+        by_frame = by_frame.reshape(-1, *allowed.shape)
+        by_frame *= allowed
+        return by_frame, trusted
 
     def _starts(self, targets: Index) -> Array:
         """(target, eigenvector): their products with all the offered frames, over the trace."""
@@ -77,5 +76,5 @@ class Eigenbasis:
         outside = ~self._offered[targets]
         if outside.any():
             products = self._gram[targets[outside]] / self._trace
-            starts[outside] = products @ self._vectors[: len(self._gram)]
+            starts[outside] = products @ self._vectors
         return starts

@@ -19,6 +19,7 @@ _DIAGONAL = 10  # times N, in each step
 # The usual number of steps.
 _STEPS_PER_COMPONENT = 2.5
 _FURTHER_STEPS = 12
+_SEARCH = 1.25  # times the steps of the split form, which must also look for missed eigenvalues
 
 
 class Lanczos:
@@ -72,5 +73,5 @@ class Lanczos:
         downdated_step = frames * (2 * round_up(excluded, EXCLUDED_COLUMNS) + _DIAGONAL)
         steps = _STEPS_PER_COMPONENT * int(self.counts[-1]) + _FURTHER_STEPS
         changing = _CHANGING_BASIS * frames**2 * (1 + len(self.counts))
-        saved = steps * (used_by_any**2 - downdated_step) - changing
+        saved = steps * (_SEARCH * used_by_any**2 - downdated_step) - changing
         return saved * self._targets / LANES > _DECOMPOSING * frames**3

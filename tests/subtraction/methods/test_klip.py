@@ -72,18 +72,46 @@ def test_lanczos_notices_an_eigenvector_that_the_target_does_not_touch(strength,
     )
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_the_eigenbasis_never_vouches_for_a_run_that_missed_a_component(seed):
+    """The hidden frames share no pixel with the rest, and some targets exclude some of them.
+
+    Rounding brings their component into about half of the runs, and those may be trusted.
+    """
+    rng = np.random.default_rng(seed)
+    count, targets = rng.integers(3, 25), np.arange(100, 116)
+    strengths = 1 / np.arange(1, 221) ** rng.uniform(0.3, 1)
+    strengths[0] *= 10 ** rng.uniform(0, 2)
+    frames = np.pad(frames_with(strengths, seed=seed), [(0, 0), (0, 1)])
+    hidden = [0, 60, 95, 121, 200]
+    frames[hidden] = 0
+    allowed = window(220, targets, rng.integers(20))
+    last = max(np.linalg.svd(frames[each], compute_uv=False)[count - 1] for each in allowed)
+    frames[hidden, -1] = last * rng.uniform(1.01, 1.3) / np.sqrt(3)
+    (found,), trusted = lanczos_coefficients(
+        Eigenbasis, frames @ frames.T, targets, allowed, np.array([count])
+    )
+    errors = model_errors(frames, allowed, targets, count, found)
+    assert (~trusted | (errors < 1e-5)).all()
+
+
+def model_errors(frames, allowed, targets, count, coefficients):
+    """(target,): over the residual's RMS, by an SVD of the frames."""
+    errors = []
+    for target, references, model in zip(frames[targets], allowed, coefficients @ frames):
+        images = np.linalg.svd(frames[references], full_matrices=False)[2][:count]
+        expected = images.T @ (images @ target)
+        errors.append(np.abs(model - expected).max() / (target - expected).std())
+    return np.array(errors)
+
+
 def lanczos_error(form, frames, allowed, targets, count):
-    """Over the residual's RMS, by an SVD of the frames. Lanczos must trust every target."""
+    """The largest of those. Lanczos must trust every target."""
     (found,), trusted = lanczos_coefficients(
         form, frames @ frames.T, targets, allowed, np.array([count])
     )
     assert trusted.all()
-    errors = []
-    for target, references, model in zip(frames[targets], allowed, found @ frames):
-        images = np.linalg.svd(frames[references], full_matrices=False)[2][:count]
-        expected = images.T @ (images @ target)
-        errors.append(np.abs(model - expected).max() / (target - expected).std())
-    return max(errors)
+    return model_errors(frames, allowed, targets, count, found).max()
 
 
 def with_targets(strengths, amplitudes):
