@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from psfcli.arrays import Array, Mask, finite_mean, ratio
+from psfcli.arrays import Array, Mask, finite_mean, pieces, ratio
 from psfcli.detection.apertures import disc_weights
 from psfcli.detection.periods import Periods, mean_angles, period_numbers
 from psfcli.detection.rings import ring_mean
 from psfcli.geometry.derotation import Derotator
 from psfcli.geometry.sky import Grid
+from psfcli.runtime.memory import PIECE_BYTES
 from psfcli.settings.shared import ReductionSettings
 from psfcli.subtraction.methods import method_for
 from psfcli.subtraction.reduction import Reduction, residual_frames
@@ -34,14 +35,21 @@ class ApertureHistory:
 
 def reduction_histories(reduction: Reduction, *, fwhm: float) -> Iterator[ApertureHistory]:
     """One for each of its images."""
-    return histories_of(
-        residual_frames(reduction),
+    for output in range(len(reduction.in_zones.values)):
+        yield reduction_history(reduction, output, fwhm=fwhm)
+
+
+def reduction_history(reduction: Reduction, output: int, *, fwhm: float) -> ApertureHistory:
+    """For the image of that number."""
+    histories = histories_of(
+        residual_frames(reduction, first_output=output),
         reduction.settings,
         angles=reduction.angles,
         channels=len(reduction.stretch),
         grid=reduction.grid,
         fwhm=fwhm,
     )
+    return next(histories)
 
 
 def histories_of(
@@ -92,11 +100,13 @@ def aperture_history(
     shape = (numbers[-1] + 1, *grid.shape)
     signal = np.zeros(shape, np.float32)
     weight = np.zeros(shape, np.float32)
-    for frame, angle, period in zip(frames, angles, numbers):
-        north_up = derotator.turn(frame.ravel()[pixels], angle)
-        known = np.isfinite(north_up)
-        signal[period].ravel()[pixels] += np.where(known, north_up, 0)
-        weight[period].ravel()[pixels] += known
+    in_region = (frame.ravel()[pixels] for frame in frames)
+    for period, own_angles in enumerate(np.split(angles, np.flatnonzero(np.diff(numbers)) + 1)):
+        for some in pieces(len(own_angles), PIECE_BYTES // (4 * len(pixels))):
+            values = np.array(list(itertools.islice(in_region, some.stop - some.start)))
+            total, count = derotator.sums(values, own_angles[some])
+            signal[period].ravel()[pixels] += total
+            weight[period].ravel()[pixels] += count
     return history_of_sums(
         signal,
         weight,

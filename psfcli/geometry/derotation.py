@@ -1,14 +1,20 @@
 """Turn frames north-up."""
 
+import math
+
 import numpy as np
 
 from psfcli import native
-from psfcli.arrays import Array, Index
+from psfcli.arrays import Array, Index, divide_up, pieces, round_up
 from psfcli.geometry.resample import Splines
 from psfcli.geometry.sky import Grid
-from psfcli.native.sizes import BLOCK, BORDER, REACH, SIDE_BY_SIDE, WEIGHTS_PER_TURNED_BLOCK
+from psfcli.native.sizes import BLOCK, BORDER, REACH, SIDE_BY_SIDE, TURNING_WORK
+from psfcli.runtime.memory import release
 
-_KERNEL = "turning.resample"
+_RESAMPLE = "turning.resample"
+_ADD_EXPOSURES = "turning.add_exposures"
+_ADD_FRAMES = "turning.add_frames"
+_VALUES_AT_ONCE = 2**19  # of the exposures in one call, so that their copy stays in the cache
 _SURROUND = 4  # pixels of zeros kept round the zones, for the spline to settle
 
 
@@ -32,16 +38,55 @@ class Derotator:
         self._places[y - self._bottom, x - self._left] = np.arange(len(pixels))
         pitch = self._places.shape[1] + 2 * BORDER
         self._bordered_places = (y - self._bottom + BORDER) * pitch + x - self._left + BORDER
+        self._bordered_size = (len(self._places) + 2 * BORDER) * pitch
 
     def turn(self, values: Array, angle: float) -> Array:
         """North-up values (..., pixel) of the frames (..., pixel) of one exposure."""
-        matrix = self._grid.sky_to_frame(angle)
-        matrix[:, 2] -= (self._left, self._bottom)
         frames = np.ascontiguousarray(values, np.float32).reshape(-1, values.shape[-1])
-        suitable = len(frames) > 1 and min(self._places.shape) > REACH and np.isfinite(frames).all()
-        if suitable and native.available(_KERNEL):
-            return self._side_by_side(frames, matrix).reshape(values.shape)
-        return self._one_by_one(frames, matrix).reshape(values.shape)
+        matrices = self._matrices(np.array([angle]))
+        if len(frames) == 1 or not self._suits(_RESAMPLE) or not np.isfinite(frames).all():
+            return self._one_by_one(frames, matrices[0]).reshape(values.shape)
+        out = np.empty(frames.shape, np.float32)
+        self._call(_RESAMPLE, frames=frames, count=len(frames), matrices=matrices, out=out)
+        return out.reshape(values.shape)
+
+    def sums(self, exposures: Array, angles: Array) -> tuple[Array, Array]:
+        """The north-up total of a few `exposures` (time, ..., pixel), and how many terms it has.
+
+        Both are float32 (..., pixel). NaN is left out.
+        """
+        *_, points = shape = exposures.shape[1:]
+        frames = math.prod(shape) // points
+        kernel, lanes = (_ADD_FRAMES, 1) if frames == 1 else (_ADD_EXPOSURES, SIDE_BY_SIDE)
+        interleaved = np.zeros((divide_up(frames, lanes), points, lanes), np.float32)
+        hits = np.zeros(points, np.float32)  # the frames of an exposure without gaps count alike
+        total = np.zeros(shape, np.float32)
+        count = np.zeros(shape, np.float32)
+        at_once = round_up(_VALUES_AT_ONCE // total.size + 1, SIDE_BY_SIDE // lanes)
+        for some in pieces(len(angles), at_once):
+            values = np.ascontiguousarray(exposures[some], np.float32).reshape(-1, frames, points)
+            whole = np.isfinite(values).all(axis=(1, 2)) & self._suits(kernel)
+            for gappy in np.flatnonzero(~whole):
+                north_up = self.turn(values[gappy].reshape(shape), angles[some][gappy])
+                known = ~np.isnan(north_up)
+                total += np.where(known, north_up, 0)
+                count += known
+            if whole.any():
+                chosen = values if whole.all() else values[whole]
+                self._add(chosen, angles[some][whole], interleaved, hits)
+            release(exposures)
+        total += interleaved.swapaxes(1, 2).reshape(-1, points)[:frames].reshape(shape)
+        count += hits
+        return total, count
+
+    def _suits(self, kernel: str) -> bool:
+        return min(self._places.shape) > REACH and native.available(kernel)
+
+    def _matrices(self, angles: Array) -> Array:
+        """(angle, 2, 3): from north-up offsets to the pixels of the box."""
+        matrices = self._grid.sky_to_frames(angles)
+        matrices[..., 2] -= (self._left, self._bottom)
+        return matrices
 
     def _one_by_one(self, frames: Array, matrix: Array) -> Array:
         with_zero = np.zeros((len(frames), frames.shape[1] + 1), np.float32)
@@ -49,25 +94,33 @@ class Derotator:
         boxes = with_zero.take(self._places, axis=1, mode="wrap")
         return Splines(boxes).sample(*self._offsets, matrix)
 
-    def _side_by_side(self, frames: Array, matrix: Array) -> Array:
+    def _add(self, frames: Array, angles: Array, sums: Array, hits: Array) -> None:
+        exposures, count, _ = frames.shape
+        arguments: dict[str, Array | int] = {
+            "frames": frames,
+            "exposures": exposures,
+            "matrices": self._matrices(angles),
+            "sums": sums,
+            "hits": hits,
+        }
+        if count == 1:
+            self._call(_ADD_FRAMES, **arguments, plane=np.empty(self._bordered_size, np.float32))
+        else:
+            self._call(_ADD_EXPOSURES, **arguments, count=count)
+
+    def _call(self, kernel: str, **arguments: Array | int) -> None:
         height, width = self._places.shape
-        box_size = (height + 2 * BORDER) * (width + 2 * BORDER) * SIDE_BY_SIDE
         xs, ys = self._offsets
-        out = np.empty(frames.shape, np.float32)
         native.call(
-            _KERNEL,
-            frames=frames,
-            count=len(frames),
-            points=frames.shape[1],
+            kernel,
+            **arguments,
+            points=len(xs),
             places=self._bordered_places,
             height=height,
             width=width,
             xs=xs,
             ys=ys,
-            matrix=matrix,
-            box=native.aligned_empty(box_size, np.float32),
+            coefficients=native.aligned_empty(self._bordered_size * SIDE_BY_SIDE, np.float32),
             corners=np.empty(BLOCK, np.int64),
-            weights=native.aligned_empty(WEIGHTS_PER_TURNED_BLOCK, np.float32),
-            out=out,
+            work=native.aligned_empty(TURNING_WORK, np.float32),
         )
-        return out

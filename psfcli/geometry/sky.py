@@ -48,10 +48,20 @@ class Grid:
 
     def sky_to_frame(self, angle: float) -> Array:
         """The 2 x 3 matrix from north-up offsets (dx, dy, 1) to the pixels of a frame."""
-        cos = np.cos(np.radians(angle))
-        sin = np.sin(np.radians(angle))
+        return self.sky_to_frames(np.array([angle]))[0]
+
+    def sky_to_frames(self, angles: Array) -> Array:
+        """The same (n, 2, 3) for each of the `angles`."""
+        cos = np.cos(np.radians(angles))
+        sin = np.sin(np.radians(angles))
         parity = -1 if self.mirrored else 1
-        return np.array([[parity * cos, parity * sin, self.center[0]], [-sin, cos, self.center[1]]])
+        matrices = np.empty((len(angles), 2, 3))
+        matrices[:, 0, 0] = parity * cos
+        matrices[:, 0, 1] = parity * sin
+        matrices[:, 1, 0] = -sin
+        matrices[:, 1, 1] = cos
+        matrices[:, :, 2] = self.center
+        return matrices
 
     def frame_to_sky(self, angle: float) -> Array:
         """The reverse: from a frame's offsets (dx, dy, 1) to the pixels of the north-up image."""
@@ -60,7 +70,7 @@ class Grid:
     def track(self, separation: float, position_angle: float, angles: Array) -> Array:
         """A source's pixel (x, y) in the frame at each of the `angles`, as (n, 2)."""
         offset = np.array([*sky_offset(separation, position_angle), 1])
-        return np.array([self.sky_to_frame(angle) @ offset for angle in angles])
+        return self.sky_to_frames(angles) @ offset
 
     def follow(self, place: complex | Array, angles: Array) -> tuple[Array, Array]:
         """The same as x (n,) and y (n,), for the north-up offset dx + i dy."""

@@ -14,11 +14,11 @@ KERNELS = {
     "gathered": ("coefficients",),
     "means": ("add_up", "take_off"),
     "patches": ("by_pixels", "by_frames", "transpose"),
-    "rows": ("products", "weighted_sums"),
+    "rows": ("gather", "products", "weighted_sums"),
     "spline": ("prefilter", "sample", "magnify"),
     "stamps": ("add",),
     "tracks": ("add_sums",),
-    "turning": ("resample",),
+    "turning": ("resample", "add_exposures", "add_frames"),
 }
 
 _LONGEST_CAUSE = 200  # characters of a failed compiler's last line that are shown

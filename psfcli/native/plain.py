@@ -85,6 +85,11 @@ def magnify(
         )
 
 
+def gather(*, frames: Array, places: Array, out: Array, **_: Any) -> None:
+    """Fill `out` (frame, place) from the flat `places` of each of the `frames`."""
+    frames.reshape(len(out), -1).take(places, axis=1, out=out)
+
+
 def products(*, values: Array, chosen: Array, out: Array, **_: Any) -> None:
     """Fill in `out` (frame, frame) the products within each set of frames `chosen` (set, frame)."""
     for flags in chosen:
@@ -175,6 +180,7 @@ TWINS: dict[str, Callable[..., None]] = {
     "spline.prefilter": prefilter,
     "spline.sample": sample,
     "spline.magnify": magnify,
+    "rows.gather": gather,
     "rows.products": products,
     "stamps.add": add_stamps,
     "tracks.add_sums": add_track_sums,

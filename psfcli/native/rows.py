@@ -1,4 +1,4 @@
-"""Products and weighted sums of a few chosen rows of a zone's values (frame, pitch).
+"""A zone's values as rows (frame, pitch): gathering them, and products and sums of a chosen few.
 
 The pitch is a multiple of STRETCH, and the rows end in zeros. Numbered names such as sum0 are
 loops unrolled by hand, so that the values stay in registers.
@@ -64,6 +64,15 @@ def _list_chosen(chosen: Flags, before: Flags, frames: int, members: I64) -> int
                 members[count] = frame
                 count += 1
     return count
+
+
+def gather(frames: F32, stride: int, count: int, places: I64, length: int, out: F32) -> None:
+    """Fill `out` (count, length) with the flat `places` of `frames` that are a `stride` apart."""
+    for number in range(count):
+        frame = advance(frames, number * stride)
+        row = advance(out, number * length)
+        for i in range(length):
+            row[i] = frame[places[i]]
 
 
 def products(

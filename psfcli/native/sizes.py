@@ -26,7 +26,7 @@ BLOCK = 512  # positions whose interpolation weights are kept for all images
 # Four weights along each axis for a position, the spline's cubic, and the positions' fractions.
 WEIGHTS_PER_BLOCK = 8 * BLOCK + 16 + 2 * BLOCK
 WEIGHTS_PER_MAGNIFIED_BLOCK = WEIGHTS_PER_BLOCK + EXPOSURE_LANES * BLOCK  # and then the values
-SIDE_BY_SIDE = 4  # frames of one exposure that are turned together
-WEIGHTS_PER_TURNED_BLOCK = WEIGHTS_PER_BLOCK + 4 * SIDE_BY_SIDE * BLOCK  # and their sums along y
+SIDE_BY_SIDE = 4  # frames that are turned together
+TURNING_WORK = (8 + 2 * SIDE_BY_SIDE + 1) * BLOCK  # weights, sums along y, and one frame's values
 SPLINE_WORK = 24  # the spline's cubic, and the weights of one position
 ON_PIXEL = 1e-4  # a position this close to a pixel's centre does not depend on its neighbours

@@ -158,6 +158,35 @@ def locate(
 
 
 @helper
+def corners_of(
+    xs: F64,
+    ys: F64,
+    size: int,
+    matrix: F64,
+    height: int,
+    width: int,
+    pitch: int,
+    corners: I64,
+    fractions: F32,
+) -> None:
+    """Of up to BLOCK positions `matrix` @ (x, y, 1), with their `fractions` (2, BLOCK) or NaN."""
+    xx, xy, x0 = matrix[0], matrix[1], matrix[2]
+    yx, yy, y0 = matrix[3], matrix[4], matrix[5]
+    last = float(height * pitch + width)  # a position off the image gets any corner that exists
+    # This loop has no branch, so it runs in vectors.
+    for i in range(size):
+        x = xx * xs[i] + xy * ys[i] + x0
+        y = yx * xs[i] + yy * ys[i] + y0
+        inside = (x > -0.5) & (x < width - 0.5) & (y > -0.5) & (y < height - 0.5)
+        column = np.floor(x)
+        row = np.floor(y)
+        corner = (row + BORDER - 1) * pitch + column + BORDER - 1
+        corners[i] = np.int32(min(corner, last) if corner > 0 else 0.0)
+        fractions[i] = x - column if inside else np.nan
+        fractions[BLOCK + i] = y - row if inside else np.nan
+
+
+@helper
 def locate_block(
     xs: F64,
     ys: F64,
@@ -171,18 +200,7 @@ def locate_block(
 ) -> None:
     """`locate` up to BLOCK positions `matrix` @ (x, y, 1). `weights` holds WEIGHTS_PER_BLOCK."""
     fractions = advance(weights, 8 * BLOCK + 16)
-    xx, xy, x0 = matrix[0], matrix[1], matrix[2]
-    yx, yy, y0 = matrix[3], matrix[4], matrix[5]
-    # This loop has no branch, so it runs in vectors.
-    for i in range(size):
-        x = xx * xs[i] + xy * ys[i] + x0
-        y = yx * xs[i] + yy * ys[i] + y0
-        inside = (x > -0.5) & (x < width - 0.5) & (y > -0.5) & (y < height - 0.5)
-        column = np.int32(x + 1 if inside else 0)
-        row = np.int32(y + 1 if inside else 0)
-        corners[i] = (row + BORDER - 2) * pitch + column + BORDER - 2
-        fractions[i] = x + 1 - column if inside else np.nan
-        fractions[BLOCK + i] = y + 1 - row if inside else np.nan
+    corners_of(xs, ys, size, matrix, height, width, pitch, corners, fractions)
     cubic = advance(weights, 8 * BLOCK)
     for i in range(16):
         cubic[i] = CUBIC[i]

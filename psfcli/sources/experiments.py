@@ -1,5 +1,6 @@
 """Reductions and searches that are repeated with planets, to see how much of them survives."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,7 +14,7 @@ from psfcli.detection.false_alarms import significance
 from psfcli.detection.gauge import Gauge, noise_pattern
 from psfcli.detection.noise import near_sources
 from psfcli.detection.peaks import find_peaks
-from psfcli.detection.residuals import reduction_histories
+from psfcli.detection.residuals import reduction_history
 from psfcli.detection.rings import ring_freedom
 from psfcli.geometry.sky import Grid, sky_offset
 from psfcli.hotelling.maps import make_maps, remake_maps
@@ -73,8 +74,11 @@ class ApertureExperiment:
         self._unit = aperture_sum(injector.stamps, injector.spectrum, injector.fwhm)
         reduction = self._reduced(())
         self.trial_bytes = _trial_bytes(injector.observation, reduction.in_zones.values.nbytes)
-        histories = reduction_histories(reduction, fwhm=self._fwhm)
-        self._patterns = [noise_pattern(history, self._fwhm) for history in histories]
+        self._patterns = context.pool.map(
+            functools.partial(self._noise_pattern, reduction),
+            range(len(reduction.in_zones.values)),
+            most=context.workspace.at_once(self.trial_bytes),
+        )
         self._without = self._gauges(reduction)
 
         sigma = np.fmax.reduce([significance(*gauge.pooled) for gauge in self._without])
@@ -98,6 +102,9 @@ class ApertureExperiment:
     def _reduced(self, planets: Sequence[Planet]) -> Reduction:
         frames = self._injector.frames(planets, self._context, highpass=self._settings.highpass)
         return reduce_observation(frames, self._settings, self._context)
+
+    def _noise_pattern(self, reduction: Reduction, output: int) -> Array:
+        return noise_pattern(reduction_history(reduction, output, fwhm=self._fwhm), self._fwhm)
 
     def _gauges(self, reduction: Reduction) -> list[Gauge]:
         images = reduction.image.reshape(-1, *self._grid.shape)

@@ -60,23 +60,21 @@ def combine(
     weights = _inverse_variances(values, annulus_sizes, context) if how == "weighted" else None
 
     def partial_sum(exposures: slice) -> tuple[Array, Array]:
+        if weights is None:
+            with context.stage("derotating"):
+                sums = derotator.sums(values[:, exposures].swapaxes(0, 1), angles[exposures])
+            advance(exposures.stop - exposures.start)
+            return sums
         total = np.zeros(shape)
         weight = np.zeros(shape)
-        without_gaps = 0
         for exposure in range(exposures.start, exposures.stop):
             north_up = turned(exposure)
             with context.stage("combining"):
-                if weights is None and not np.isnan(north_up.min()):
-                    total += north_up
-                    without_gaps += 1
-                    continue
                 known = ~np.isnan(north_up)
-                share: Array = known
-                if weights is not None:
-                    share = known * np.repeat(weights[exposure], annulus_sizes, axis=-1)
+                share = known * np.repeat(weights[exposure], annulus_sizes, axis=-1)
                 total += np.where(known, north_up, 0) * share
                 weight += share
-        return total, weight + without_gaps
+        return total, weight
 
     is_short = len(angles) <= _SHORT_SEQUENCE
     blocks = pieces(len(angles), _EXPOSURES_PER_SHORT_SUM if is_short else _EXPOSURES_PER_SUM)
@@ -85,8 +83,9 @@ def combine(
     weight = np.zeros(shape)
     for some in pieces(len(blocks), at_once):
         for part_total, part_weight in context.pool.map(partial_sum, blocks[some]):
-            total += part_total
-            weight += part_weight
+            with context.stage("combining"):
+                total += part_total
+                weight += part_weight
     return Combined(ratio(total, weight), weight)
 
 

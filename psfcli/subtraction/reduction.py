@@ -140,9 +140,9 @@ def residual_shape(reduction: Reduction) -> tuple[int, ...]:
     return (*components, exposures, ny, nx)
 
 
-def residual_frames(reduction: Reduction) -> Iterator[Array]:
+def residual_frames(reduction: Reduction, *, first_output: int = 0) -> Iterator[Array]:
     """Each residual frame in turn, flat, and NaN outside the zones."""
-    values = reduction.in_zones.values
+    values = reduction.in_zones.values[first_output:]
     pixels = reduction.in_zones.pixels
     # Each pixel takes its value from a place in the zones, or from a NaN after them.
     places = np.full(math.prod(reduction.grid.shape), len(pixels))

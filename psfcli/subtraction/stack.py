@@ -1,9 +1,11 @@
 """The frames that are solved together: some targets, and all that may be their references."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from psfcli import native
 from psfcli.arrays import Array, Index, Mask, divide_up, pieces
 from psfcli.geometry.magnifier import Magnifier
 from psfcli.geometry.references import LIBRARY, FrameLabels
@@ -60,10 +62,10 @@ class Stack:
 
     @property
     def _library(self) -> Array:
-        """(frame, y, x); perhaps empty."""
+        """(frame, wavelength, y, x); perhaps empty."""
         if self.with_library and self.observation.library is not None:
-            return self.observation.library[:, self.channel]
-        return self.observation.cube[:0, self.channel]
+            return self.observation.library
+        return self.observation.cube[:0]
 
     def __len__(self) -> int:
         return self.targets * (1 + len(self._other_channels)) + len(self._library)
@@ -94,8 +96,9 @@ class Stack:
         """Every frame's values (frame, pixel) at flat pixel indices, as float32."""
         out = np.empty((len(self), len(pixels)), np.float32)
         science = len(self) - len(self._library)
-        _gather(self.observation.cube[self.exposures, self.channel], pixels, out[: self.targets])
-        _gather(self._library, pixels, out[science:])
+        in_channel = pixels + self.channel * math.prod(self.observation.grid.shape)
+        _gather(self.observation.cube[self.exposures], in_channel, out[: self.targets])
+        _gather(self._library, in_channel, out[science:])
         if self.magnifier is not None:
             self._read_magnified(self.magnifier, pixels, out[self.targets : science])
         return out
@@ -147,10 +150,20 @@ def make_stacks(observation: Observation, modes: frozenset[str], context: Contex
     ]
 
 
-def _gather(frames: Array, pixels: Index, out: Array) -> None:
-    for rows in walk(frames):
-        flat = frames[rows].reshape(rows.stop - rows.start, -1)
-        if flat.flags.c_contiguous:
-            flat.take(pixels, axis=1, out=out[rows], mode="wrap")  # "wrap" skips a buffered copy
-        else:  # `take` would copy the whole strided block first
-            out[rows] = flat[:, pixels]
+def _gather(cube: Array, places: Index, out: Array) -> None:
+    """Fill `out` (frame, place) from the flat `places` in each exposure of a cube."""
+    for rows in walk(cube):
+        some = cube[rows]
+        if some.flags.c_contiguous and some.dtype == np.float32:
+            native.call(
+                "rows.gather",
+                frames=some,
+                stride=some[0].size,
+                count=len(some),
+                places=places,
+                length=len(places),
+                out=out[rows],
+            )
+        else:
+            channel, y, x = np.unravel_index(places, some.shape[1:])
+            out[rows] = some[:, channel, y, x]
