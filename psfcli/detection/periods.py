@@ -11,10 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psfcli import native
 from psfcli.arrays import Array, Index, Mask
-from psfcli.geometry.resample import Splines
+from psfcli.geometry.resample import Splines, prefilter_work, spline_shape
 from psfcli.geometry.sky import Grid
+from psfcli.native.sizes import BLOCK, WEIGHTS_PER_BLOCK
 
+_KERNEL = "nulls.add_turned"
 _MOST_PERIODS = 32
 _FEWEST_PERIODS = 8  # that large frames are cut down to
 _MOST_VALUES = 2**23  # in all the periods' maps, which makes 64 MB with their weights
@@ -83,18 +86,49 @@ class Periods:
         angles = self.angles - self.angles.mean()
         count = min(count, len(self))
         shifts = np.arange(count) * len(self) // count
+        turns = -angles[(np.arange(len(self))[:, None] + shifts) % len(self)] - angles[:, None]
+        matrices = self.grid.sky_to_frames(turns.ravel()).reshape(*turns.shape, 2, 3)
         pixels = np.flatnonzero(self.region)
-        dx, dy = self.grid.offsets(pixels=pixels)
         totals = np.zeros((count, len(Sums._fields), len(pixels)), np.float32)
-        for period in range(len(self)):
-            splines = Splines(np.array([self.signal[period], self.weight[period]]))
-            for total, shift in zip(totals, shifts):
-                turn = -angles[(period + shift) % len(self)] - angles[period]
-                _add(total, *splines.sample(dx, dy, self.grid.sky_to_frame(turn)))
+        add_turned = self._add_by_kernel if native.available(_KERNEL) else self._add_plainly
+        add_turned(totals, matrices, *self.grid.offsets(pixels=pixels))
         for total in totals:
             images = np.zeros((len(total), math.prod(self.grid.shape)))
             images[:, pixels] = total
             yield Sums(*images.reshape(-1, *self.grid.shape))
+
+    def _add_plainly(self, totals: Array, matrices: Array, dx: Array, dy: Array) -> None:
+        """To `totals` (way, field, point), at the offsets that `matrices` (period, way) turn."""
+        for signal, weight, own_matrices in zip(self.signal, self.weight, matrices):
+            splines = Splines(np.array([signal, weight]))
+            for total, matrix in zip(totals, own_matrices):
+                _add(total, *splines.sample(dx, dy, matrix))
+
+    def _add_by_kernel(self, totals: Array, matrices: Array, dx: Array, dy: Array) -> None:
+        height, width = self.grid.shape
+        rows, pitch = spline_shape(height, width)
+        native.call(
+            _KERNEL,
+            signal=np.ascontiguousarray(self.signal, np.float32),
+            weight=np.ascontiguousarray(self.weight, np.float32),
+            periods=len(self),
+            height=height,
+            width=width,
+            pitch=pitch,
+            xs=dx,
+            ys=dy,
+            points=len(dx),
+            matrices=matrices,
+            ways=len(totals),
+            pair=np.empty(2 * height * width, np.float32),
+            coefficients=native.aligned_empty(2 * rows * pitch, np.float32),
+            has_gaps=np.empty(2, np.uint8),
+            work=prefilter_work(height, width),
+            corners=np.empty(BLOCK, np.int64),
+            weights=np.empty(WEIGHTS_PER_BLOCK, np.float32),
+            values=np.empty(2 * len(dx), np.float32),
+            totals=totals,
+        )
 
 
 def period_numbers(exposures: int, grid: Grid) -> Index:

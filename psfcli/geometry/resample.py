@@ -14,6 +14,12 @@ def spline_shape(height: int, width: int) -> tuple[int, int]:
     return height + 2 * BORDER, round_up(width + 2 * BORDER, ROW)
 
 
+def prefilter_work(height: int, width: int) -> Array:
+    """Room to work out the coefficients of such an image."""
+    rows, pitch = spline_shape(height, width)
+    return native.aligned_empty(3 * (rows + 2 * REACH) * (pitch + 2 * REACH), np.float32)
+
+
 class Splines:
     """Interpolating cubic B-splines through images (n, y, x), mirrored at the edges.
 
@@ -37,7 +43,6 @@ class Splines:
 
     def fit(self, chosen: slice) -> None:
         """Work out the coefficients of some of the images."""
-        _, rows, pitch = self.storage.shape
         images = self._images[chosen]
         native.call(
             "spline.prefilter",
@@ -45,8 +50,8 @@ class Splines:
             count=len(images),
             height=self._height,
             width=self._width,
-            pitch=pitch,
-            work=native.aligned_empty(3 * (rows + 2 * REACH) * (pitch + 2 * REACH), np.float32),
+            pitch=self.storage.shape[2],
+            work=prefilter_work(self._height, self._width),
             out=self.storage[chosen],
             has_gaps=self._has_gaps[chosen],
         )

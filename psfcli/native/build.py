@@ -13,6 +13,7 @@ KERNELS = {
     "lanczos": ("split", "downdated"),
     "gathered": ("coefficients",),
     "means": ("add_up", "take_off"),
+    "nulls": ("add_turned",),
     "patches": ("by_pixels", "by_frames", "transpose"),
     "rows": ("gather", "products", "weighted_sums"),
     "spline": ("prefilter", "sample", "magnify"),

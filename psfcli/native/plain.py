@@ -2,7 +2,7 @@
 
 Each takes its kernel's arguments, as arrays that have their shapes, and ignores its scratch space.
 The twin of the eigenvalue kernels is a full eigendecomposition, that of the weighted sums is a
-matrix product, and that of turning takes one frame at a time: their callers choose those.
+matrix product, and that of turning takes one frame or map at a time: callers choose those.
 """
 
 from collections.abc import Callable
