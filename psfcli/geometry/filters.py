@@ -2,9 +2,35 @@
 
 import numpy as np
 
+from psfcli import native
 from psfcli.arrays import Array, ratio
+from psfcli.native.sizes import STRETCH
 
 FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
+
+
+def correlated(image: Array, weights: Array) -> Array:
+    """float32 (y, x): the sum round each pixel by `weights` (y, x), whose sides are odd.
+
+    The image is mirrored at its edges. A NaN spreads to wherever it has a weight other than 0.
+    """
+    height, width = image.shape
+    rows, columns = weights.shape
+    out = np.empty(image.shape, np.float32)
+    if image.size:
+        native.call(
+            "stencils.correlate",
+            image=np.ascontiguousarray(image, np.float32),
+            height=height,
+            width=width,
+            weights=np.ascontiguousarray(weights, np.float64),
+            rows=rows,
+            columns=columns,
+            padded=np.empty((height + rows - 1) * (width + columns - 1) + STRETCH),
+            sums=np.empty(width + STRETCH, np.float32),
+            out=out,
+        )
+    return out
 
 
 def highpass(images: Array, width: float) -> Array:

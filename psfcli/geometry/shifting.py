@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from psfcli.arrays import Array
+from psfcli.geometry.filters import correlated
 from psfcli.geometry.sky import SAME_CENTER
 
 # A sinc under Kaiser's window. It errs by under 1% up to 0.38 cycles a pixel, where a cubic spline
@@ -59,15 +60,17 @@ def shifted(
     columns = slice(max(left - _REACH, 0), max(left + shape[1] + _REACH, 0))
     part = image[rows, columns]
     missing = np.isnan(part)
-    values = nearest_known(part)
+    has_gaps = missing.any()
+    values = nearest_known(part) if has_gaps else part
     for axis, offset in enumerate(offsets):
         fraction = offset - round(offset)
-        if abs(fraction) > SAME_CENTER and part.size:
-            values = ndimage.correlate1d(values, _taps(fraction), axis, mode="mirror")
-            if missing.any():
+        if abs(fraction) > SAME_CENTER:
+            values = correlated(values, np.expand_dims(_taps(fraction), 1 - axis))
+            if has_gaps:
                 nearest_two = [fraction < 0, 1, fraction > 0]
                 missing = ndimage.correlate1d(missing, nearest_two, axis, mode="nearest")
-    values = np.where(missing, np.nan, values)
+    if has_gaps:
+        values = np.where(missing, np.nan, values)
     return cut_out(values, left=left - columns.start, bottom=bottom - rows.start, shape=shape)
 
 

@@ -18,6 +18,7 @@ KERNELS = {
     "rows": ("gather", "products", "weighted_sums"),
     "spline": ("prefilter", "sample", "magnify"),
     "stamps": ("add",),
+    "stencils": ("correlate",),
     "tracks": ("add_sums",),
     "turning": ("resample", "add_exposures", "add_frames"),
 }

@@ -85,6 +85,13 @@ def magnify(
         )
 
 
+def correlate(*, image: Array, weights: Array, out: Array, **_: Any) -> None:
+    """Fill `out` with the sums of an `image`'s neighbouring pixels by their `weights`."""
+    from scipy import ndimage
+
+    ndimage.correlate(image, weights, out, mode="mirror")
+
+
 def gather(*, frames: Array, places: Array, out: Array, **_: Any) -> None:
     """Fill `out` (frame, place) from the flat `places` of each of the `frames`."""
     frames.reshape(len(out), -1).take(places, axis=1, out=out)
@@ -183,6 +190,7 @@ TWINS: dict[str, Callable[..., None]] = {
     "rows.gather": gather,
     "rows.products": products,
     "stamps.add": add_stamps,
+    "stencils.correlate": correlate,
     "tracks.add_sums": add_track_sums,
     "means.add_up": add_up,
     "means.take_off": take_off,

@@ -9,7 +9,7 @@ WORK_VECTORS = 11  # as long as the tridiagonal matrix, that a Lanczos run needs
 GROUP = 8  # targets whose matrices are made tridiagonal together; more would overflow the cache
 GATHERED_VECTORS = 9  # as long as a gathered matrix, that its solver needs
 TILE = 4  # rows that are multiplied, or sums that are formed, at once
-STRETCH = 32  # pixels of TILE sums that fill half the registers of AVX-512
+STRETCH = 32  # pixels that are summed at once; TILE such sums fill half the registers of AVX-512
 
 HEIGHT = 8  # rows of a tile of a float32 matrix product
 WIDTH = 32  # and its columns

@@ -35,7 +35,8 @@ FAR = 1e30  # the distance of a pixel that no bridge has reached yet
 
 
 @helper
-def _mirrored(index: int, length: int) -> int:
+def mirrored(index: int, length: int) -> int:
+    """The place in a line of that `length` that an `index` beyond its ends is reflected to."""
     if 0 <= index < length:
         return index
     period = max(1, 2 * length - 2)
@@ -120,13 +121,13 @@ def prefilter(
             for x in range(width):
                 line[margin + x] = image[y * width + x]
             for x in range(-margin, 0):
-                line[margin + x] = line[margin + _mirrored(x, width)]
+                line[margin + x] = line[margin + mirrored(x, width)]
             for x in range(width, width + margin):
-                line[margin + x] = line[margin + _mirrored(x, width)]
+                line[margin + x] = line[margin + mirrored(x, width)]
             _filter(advance(line, REACH), 1, advance(rows, (y + margin) * pitch), pitch)
         for y in range(-margin, height + margin):
             if not 0 <= y < height:
-                source = (_mirrored(y, height) + margin) * pitch
+                source = (mirrored(y, height) + margin) * pitch
                 for x in range(pitch):
                     rows[(y + margin) * pitch + x] = rows[source + x]
         for y in range(height + 2 * BORDER):

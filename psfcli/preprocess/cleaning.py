@@ -116,7 +116,8 @@ def fill_isolated(frame: Array, bad: Mask, *, fwhm: float, model: Array | None =
     buried = padded[:-2, 1:-1] & padded[2:, 1:-1] & padded[1:-1, :-2] & padded[1:-1, 2:]
     y, x = places_of(bad & ~buried)
     good = ~windows(bad, y, x)
-    edges = np.isin(y, (0, bad.shape[0] - 1)).astype(int) + np.isin(x, (0, bad.shape[1] - 1))
+    height, width = bad.shape
+    edges = ((y == 0) | (y == height - 1)).astype(int) + ((x == 0) | (x == width - 1))
     isolated = np.count_nonzero(~good[_IS_NEIGHBOUR], axis=0) <= np.take(
         _MOST_BAD_NEIGHBOURS, edges
     )

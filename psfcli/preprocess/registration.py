@@ -151,15 +151,13 @@ class Template:
         for _ in range(_MOST_STEPS):
             values = window.at(match, self._dx, self._dy) * self._weights
             known = np.isfinite(values)
-            design = self._design
+            problem = self._whole_problem
             if not known.all():
-                design = design * known
+                problem = _least_squares(self._design * known)
                 values[~known] = 0
-            normal = (design @ design.T).astype(np.float64)
-            count = np.count_nonzero(design[0])
-            if count < _LEAST_PIXELS or np.linalg.matrix_rank(normal) < 3:
+            if problem is None:
                 return Match(start.x, start.y)
-            inverse = np.linalg.inv(normal)
+            design, inverse, count = problem
             terms = inverse @ (design @ values)
             left = values - terms.astype(np.float32) @ design
             scatter = np.sqrt(np.pi / 2) * np.abs(left).sum() / count
@@ -218,3 +216,21 @@ class Template:
             variance += np.percentile(power[usable], _FAINT)
         self._weights = ratio(usable, np.sqrt(variance), otherwise=0).astype(np.float32)
         self._design = np.nan_to_num(self._pattern) * self._weights
+        self._whole_problem = _least_squares(self._design)
+
+
+class _LeastSquares(NamedTuple):
+    """A `design` (3, point), the `inverse` of its normal matrix, and how many `points` count."""
+
+    design: Array
+    inverse: Array
+    points: int
+
+
+def _least_squares(design: Array) -> _LeastSquares | None:
+    """None if the design does not fix the gain and the place."""
+    normal = (design @ design.T).astype(np.float64)
+    points = int(np.count_nonzero(design[0]))
+    if points < _LEAST_PIXELS or np.linalg.matrix_rank(normal) < 3:
+        return None
+    return _LeastSquares(design, np.linalg.inv(normal), points)

@@ -10,11 +10,14 @@ import numpy as np
 from scipy import ndimage
 
 from psfcli.arrays import SIGMA_PER_MAD, Array, Index, Mask, finite_median, ratio
+from psfcli.geometry.filters import correlated
 
 REACH = 2  # pixels to each side, that a pixel is compared with
 _DY, _DX = np.indices((2 * REACH + 1, 2 * REACH + 1)).reshape(2, -1, 1) - REACH
 _MIDDLE = len(_DX) // 2
 _IS_INNER = np.maximum(abs(_DX), abs(_DY))[:_MIDDLE, 0] == 1
+_LESS_CUBIC = np.zeros((2 * REACH + 1, 2 * REACH + 1))
+_LESS_CUBIC[REACH] = _LESS_CUBIC[:, REACH] = (1 / 12, -1 / 3, 1, -1 / 3, 1 / 12)
 # A parabola through the inner and outer rings, whose usual squared radii are 1.5 and 5.
 _EXTRAPOLATION = 1.5 / (5 - 1.5)
 _IGNORED = 3  # the highest and lowest neighbours, which may be the rest of a cosmic ray
@@ -32,10 +35,7 @@ _ROUNDING = 1e-5  # of the brightest value: in noise-free frames, less is no dam
 
 def roughness(image: Array) -> Array:
     """(y, x): each pixel less a cubic through its row's and its column's neighbours."""
-    padded = np.pad(image, REACH, mode="reflect")
-    near = padded[1:-3, 2:-2] + padded[3:-1, 2:-2] + padded[2:-2, 1:-3] + padded[2:-2, 3:-1]
-    far = padded[:-4, 2:-2] + padded[4:, 2:-2] + padded[2:-2, :-4] + padded[2:-2, 4:]
-    return image - near / 3 + far / 12
+    return correlated(image, _LESS_CUBIC)
 
 
 def local_noise(sizes: Array) -> Array:

@@ -183,10 +183,12 @@ class _HalfTurn:
         # The pixel u lies opposite to 2c - u, so a convolution's entry 2c is the sum for centre c.
         reach = int(2 * within) + 1
         low = np.maximum(np.round(2 * near).astype(int) - reach, 0)
-        box = (slice(low[1], low[1] + 2 * reach + 1), slice(low[0], low[0] + 2 * reach + 1))
+        columns, rows = (slice(first, first + 2 * reach + 1) for first in low)
 
         def summed(own: Array, opposite: Array) -> Array:
-            return fft.irfft2(own * opposite, self._shape)[box]
+            # Only the few rows that are wanted are transformed back along x.
+            wanted = fft.ifft(own * opposite, axis=0, overwrite_x=True)[rows]
+            return fft.irfft(wanted, self._shape[1])[:, columns]
 
         count = summed(ones, all_ones)
         count[count < max(_LEAST_OVERLAP * np.count_nonzero(part), 2)] = np.nan

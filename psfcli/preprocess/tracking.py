@@ -128,7 +128,12 @@ class Tracker:
 
     def _sample_windows(self, frames: Array) -> list[Window]:
         numbers = evenly_chosen(len(frames), most=_SAMPLE_FRAMES)
-        return [window for number in numbers if (window := self._window(frames, number))]
+
+        def window_of(number: int) -> Window | None:
+            with self._context.stage("registering"):
+                return self._window(frames, number)
+
+        return [window for window in self._context.pool.map(window_of, numbers) if window]
 
 
 def median_frame(

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
+from psfcli.preprocess.sharp_pixels import roughness
 from tests.preprocess.support import jittered, noisy, starlight, write_frames
 from tests.support import planet, read, spot
 
@@ -14,6 +15,14 @@ def cleaned(cli, cube, fwhm=4, more=""):
     write_frames("cube.fits", cube)
     cli(f"prepare cube.fits {UNMOVED} --fwhm {fwhm} {more} -o out.fits --overwrite")
     return read("out.fits"), read("out.fits", "FRAMES")
+
+
+def test_a_cubic_surface_is_not_rough_and_a_spike_on_it_is_by_its_height():
+    y, x = np.indices((15, 19), "f4")
+    surface = x**3 - 2 * y**3 + 3 * x * y**2 + 7
+    assert_allclose(roughness(surface)[2:-2, 2:-2], 0, atol=1e-4)
+    surface[6, 9] += 50
+    assert roughness(surface)[6, 9] == pytest.approx(50)
 
 
 @pytest.mark.parametrize("fwhm", [1.6, 2.2, 4, 7])
