@@ -1,8 +1,8 @@
 """Thin cloud, as a companion shows it.
 
 The star's halo alone cannot tell thin cloud from speckles that brighten and fade together. But only
-cloud takes a companion's flux along. So that flux is regressed on the halo's brightness: the slope
-is the share of the halo's variance that is cloud.
+cloud takes a companion's flux along. So that flux, exposure by exposure, says what share of the
+halo's variance may be cloud.
 """
 
 from collections.abc import Sequence
@@ -21,39 +21,52 @@ from psfcli.runtime.parallel import side_by_side
 _MOST_EXPOSURES = 100
 _FEWEST_EXPOSURES = 6
 _ELSEWHERE = np.exp(1j * np.radians(np.linspace(30, 330, 13)))  # round the ring
-_CLOUDY = 0.05  # of sequences, before the companion is looked at
-_SLOPES = np.linspace(0.005, 0.995, 100)  # that cloud may give, all as likely
+_CLOUDY = 0.5  # of sequences whose halo varies, before the companion is looked at
+# The cloud's RMS over the halo's. After a clear sky, all are as likely.
+_DEPTHS = np.linspace(0, 0.99, 34)
 # The clearest exposures have cloud too, and the fit gives slow changes little weight. So simulated
-# cloud takes this many times the flux that the slope and the halo imply.
+# cloud takes this many times the flux that its depth and the halo imply.
 _HIDDEN = 1.4
-_LEAST_SLOPE_ERROR = 0.01
+_MODEL_ERROR = 0.01  # of a source's flux in one exposure
 _SHRINKAGE = 3  # times the covariance's median eigenvalue, which is added to all
 _MATTERS = 0.01  # of a flux
 _CAUSE = "the halo's brightness varies, and a companion's may follow it, as in thin cloud"
 
 
-class _Regression(NamedTuple):
-    """`excess` is the share by which the halo of the clearest exposures outshines the mean."""
+class _Evidence(NamedTuple):
+    """The `likelihood` of each of the depths, from exposures whose fluxes have some `noise`.
 
-    slope: float
-    error: float
+    `excess` is the share by which the halo of the clearest exposures outshines the mean.
+    """
+
+    likelihood: Array
+    noise: float
     excess: float
+
+    def mean_square_loss(self) -> float:
+        weights = self.likelihood * np.where(_DEPTHS, _CLOUDY / (len(_DEPTHS) - 1), 1 - _CLOUDY)
+        return float(np.average((_HIDDEN * self.excess * _DEPTHS) ** 2, weights=weights))
 
 
 class _Track(NamedTuple):
-    """The `series` (3, exposure, pixel) of the data, the sources, and what cloud adds to those.
+    """The `data` and the sources' `model` (exposure, pixel), round a place that turns with the sky.
 
     The `template` (exposure, n) is the PSF in each exposure's window, whose `pixels` are those.
     """
 
-    series: Array
+    data: Array
+    model: Array
     pixels: Index
     template: Array
 
-    def matched(self, inverse: Array) -> Array:
-        """(3, exposure): with the `inverse` of the covariance between exposures."""
-        windows = np.take_along_axis(inverse @ self.series, self.pixels[None], axis=2)
-        return (windows * self.template).sum(axis=2)
+    def matched(self, weights: Array) -> Array:
+        """(exposure,): the PSF's in what the sources leave, with `weights` between exposures."""
+        windows = np.take_along_axis(weights @ (self.data - self.model), self.pixels, axis=1)
+        return (windows * self.template).sum(axis=1)
+
+    def response(self, weights: Array) -> Array:
+        """(exposure, other): what the sources of each other exposure add to `matched`."""
+        return weights * np.einsum("oen,en->eo", self.model[:, self.pixels], self.template)
 
 
 def cloud_doubts(
@@ -64,36 +77,37 @@ def cloud_doubts(
     The first of the steady fitted `sources` is examined. A loss that is within its flux's relative
     error, `noise`, is not worth a doubt. `widths` (wavelength,) are the FWHM.
     """
-    least = max(noise, _MATTERS)
-    regressions = []
+    evidence = []
     for channel in judged_channels(observation.channels):
         fwhm = float(widths[channel])
         numbers, halo = _halo(observation, channel, sources[0].fluxes[:, channel] > 0, fwhm=fwhm)
         if len(numbers) < _FEWEST_EXPOSURES:
             continue
         excess = float(np.quantile(halo, 1 - CLEAREST / 2))
-        if excess > least:
-            fit = _slope(observation, sources, halo, numbers=numbers, channel=channel, fwhm=fwhm)
-            regressions += [_Regression(*fit, excess)] if fit else []
-    if not regressions:
+        if excess > max(noise, _MATTERS):
+            fit = _light_curve(observation, sources, numbers=numbers, channel=channel, fwhm=fwhm)
+            evidence += [_Evidence(*_likelihood(*fit, halo), excess)] if fit else []
+    if not evidence:
         return []
     known = total_error([each for each in observation.doubts if "cloud" in each.cause], "flux") or 0
-    variance = _mean_square_loss(min(regressions, key=lambda each: each.error)) - known**2
-    return [Doubt("flux", float(np.sqrt(variance)), _CAUSE)] if variance > least**2 else []
+    variance = min(evidence, key=lambda each: each.noise).mean_square_loss() - known**2
+    return [Doubt("flux", float(np.sqrt(variance)), _CAUSE)] if variance > noise**2 else []
 
 
-def _mean_square_loss(regression: _Regression) -> float:
-    """Over a clear sky and every depth of cloud, each weighted by how well it gives the slope."""
-    slope, error, excess = regression
+def _likelihood(matched: Array, response: Array, halo: Array) -> tuple[Array, float]:
+    """Of each depth, given the `matched` flux and the `halo` (exposure,); and the flux's noise.
 
-    def likelihood(true: Array | float) -> Array:
-        # Student's, since the error rests on few places. Seeing makes a slope negative.
-        misses = (np.clip(slope, 0, 1) - true) / error
-        return (1 + misses**2 / len(_ELSEWHERE)) ** (-(len(_ELSEWHERE) + 1) / 2)
-
-    cloudy = _CLOUDY * likelihood(_SLOPES) / len(_SLOPES)
-    clear = (1 - _CLOUDY) * likelihood(0)
-    return float((_HIDDEN * excess) ** 2 * (cloudy @ _SLOPES) / (cloudy.sum() + clear))
+    Cloud that has a share s of the halo's variance follows the halo with a slope of s, and scatters
+    about that with s(1 - s) of the variance. The noise is 1, and the mean flux is free.
+    """
+    steady = response.sum(axis=1)
+    basis = np.linalg.svd(steady[:, None])[0][:, 1:]
+    axes, gains, _ = np.linalg.svd(basis.T @ response, full_matrices=False)
+    measured, expected = np.array([matched, response @ halo]) @ basis @ axes
+    shares = _DEPTHS[:, None] ** 2
+    variances = 1 + gains**2 * (shares * (1 - shares) * halo.var() + _MODEL_ERROR**2)
+    chi_squared = ((measured - shares * expected) ** 2 / variances + np.log(variances)).sum(axis=1)
+    return np.exp((chi_squared.min() - chi_squared) / 2), 1 / float(np.median(gains))
 
 
 def _halo(
@@ -112,22 +126,20 @@ def _halo(
     return numbers[:0], np.empty(0)
 
 
-def _slope(
+def _light_curve(
     observation: Observation,
     sources: Sequence[PointSource],
-    halo: Array,
     *,
     numbers: Index,
     channel: int,
     fwhm: float,
-) -> tuple[float, float] | None:
-    """Of the first source's relative flux on the `halo` (exposure,), and its error.
+) -> tuple[Array, Array] | None:
+    """A `_Track`'s matched flux and response at the first source, in units of their noise.
 
-    It is by least squares, with the covariance between exposures that the ring's speckles have.
-    The same fit elsewhere on the ring shows the noise.
+    The exposures are weighted by the covariance that the ring's speckles have between them. Other
+    places on the ring show the noise. None if the field does not turn.
     """
     grid, angles = observation.grid, observation.angles[numbers]
-    terms = np.array([np.ones(len(halo)), halo])
     tracks = [grid.follow(each.place, angles) for each in sources]
 
     def cut_out(place: complex) -> _Track:
@@ -142,23 +154,18 @@ def _slope(
         for source, (track_x, track_y) in zip(sources, tracks):
             shape = source.stamps[channel].at(column - track_x[:, None], row - track_y[:, None])
             model += source.fluxes[numbers, channel, None] * shape
-        series = np.where(np.isnan(data), np.nan, [data, model, model * halo[:, None]])
-        series = np.nan_to_num(series - finite_mean(series, axis=1)[:, None])
-        return _Track(series, places.reshape(rows.shape), template)
+        data = model + np.nan_to_num(data - model - finite_mean(data - model, axis=0))
+        return _Track(data, model, places.reshape(rows.shape), template)
 
     ring = side_by_side(cut_out, sources[0].place * np.append(1, _ELSEWHERE))
-    speckles = np.hstack([each.series[0] - each.series[1] for each in ring])
+    speckles = np.hstack([each.data - each.model for each in ring[1:]])
     covariance = speckles @ speckles.T
     floor = _SHRINKAGE * np.median(np.linalg.eigvalsh(covariance))
-    inverse = np.linalg.pinv(covariance + floor * np.eye(len(halo)), hermitian=True)
-    own, *others = (each.matched(inverse) for each in ring)
-    response = terms @ own[1:].T
-    if not np.linalg.det(response) > 0:  # the field does not turn
+    weights = np.linalg.pinv(covariance + floor * np.eye(len(numbers)), hermitian=True)
+    weights -= weights.mean(axis=1, keepdims=True)  # what all exposures share is starlight
+    own, *others = (each.matched(weights) for each in ring)
+    response = ring[0].response(weights)
+    noise = np.sqrt(np.mean(np.square(others)))
+    if not (noise > 0 and response.trace() > 0):
         return None
-    solver = np.linalg.solve(response, terms)
-    fitted = solver @ own[0]
-    if not fitted[0] > 0:
-        return None
-    misses = [solver[1] @ (each[0] - fitted @ each[1:]) for each in others]
-    error = np.sqrt(np.pi / 2) * np.mean(np.abs(misses)) / fitted[0]
-    return float(fitted[1] / fitted[0]), max(float(error), _LEAST_SLOPE_ERROR)
+    return own / noise, response / noise

@@ -39,6 +39,8 @@ _UNIT = r"deg(?:rees?)?|°|rad(?:ians?)?|[nuµμ]?m|microns?|angstroms?|Å|px|pi
 _UNIT_ALONE = re.compile(rf"[(\[]?({_UNIT})[)\]]?", re.IGNORECASE)
 _NAME_AND_UNIT = re.compile(rf"(.+?)[\s_/(\[]+(?:in )?({_UNIT}|A)[)\]]?", re.IGNORECASE)
 _ECSV_UNIT = re.compile(r"name: *([^,}\n]+), *unit: *([^,}\n]+)")
+# IRSA's tables: keywords, then rows of names, types, units and nulls between bars.
+_IPAC_HEAD = re.compile(r"\A(?:\\.*\n)*(\|.*)\n\|[ a-z|-]*\n(?:(\|.*)\n)?(?:\|.*\n)?(?=[^|])")
 _NAME_AND_BRACKET = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 _QUOTED_LENGTH = 60  # characters of a bad line that its message shows
 
@@ -270,12 +272,19 @@ def _content_and_comments(text: str) -> tuple[list[_Line], list[_Line]]:
     """Empty rows, and the line with which Excel names its separator, are in neither."""
     content = []
     comments = []
-    for number, line in _lines(text.translate(_TYPOGRAPHY)):
+    for number, line in _lines(_IPAC_HEAD.sub(_plain_head, text.translate(_TYPOGRAPHY))):
         if _COMMENT.match(line):
             comments.append(_Line(number, line))
         elif line.strip(' \t,;|"') and not line.lower().startswith("sep="):
             content.append(_Line(number, _TRAILING_COMMENT.sub("", line).strip(" ")))
     return content, comments
+
+
+def _plain_head(ipac: re.Match[str]) -> str:
+    """One row of names with their units, in as many lines."""
+    names, units = (re.findall(r"[ -]*([^|]*?)[ -]*\|", (row or "")[1:]) for row in ipac.groups())
+    cells = (f"{a}({b})" if b else a for a, b in itertools.zip_longest(names, units))
+    return " ".join(cells) + "\n" * ipac[0].count("\n")
 
 
 def _delimiter(

@@ -42,6 +42,7 @@ _SPHERE_TRUE_NORTH = (1.5, 2.0)  # the sizes that its calibrations have given
 _DEGREES_IN = {"deg": 1.0, "rad": math.degrees(1)}
 _SAME_ROTATION = 3  # a factor, far below the 57 between the two units
 _MOST_ROLLS = 3
+_MOST_RADIANS = 1.25 * math.pi  # that the field turns by in a night
 _NORTH_REMEDY = "--north-error replaces this"
 
 
@@ -219,10 +220,12 @@ def _check_values(fact: Fact[Array], draft: Draft, subset: Subset) -> None:
         shares = [f"{n} in {each.file.path.name}" for each, n in zip(draft.science, subset.counts)]
         if len(shares) > 4:
             shares = [*shares[:2], "...", *shares[-2:]]
+        remedy = "Give --angles, one a frame, or name only the right files"
+        if len(angles) == sum(subset.counts) + 1 and angles[0] == 0:
+            remedy = f"If the first, 0, is a heading such as pandas writes, remove it. {remedy}"
         raise InputError(
             f"{fact.origin}: {counted(len(angles), 'angle')} "
-            f"for {counted(sum(subset.counts), 'frame')} ({', '.join(shares)}). "
-            "Give --angles, one a frame, or name only the right files"
+            f"for {counted(sum(subset.counts), 'frame')} ({', '.join(shares)}). {remedy}"
         )
     wild = np.flatnonzero(~(np.abs(angles) < _NO_ANGLE) & subset.exposures)
     if len(wild):
@@ -237,7 +240,7 @@ def _check_values(fact: Fact[Array], draft: Draft, subset: Subset) -> None:
 
 
 def _in_degrees(draft: Draft, subset: Subset, fact: Fact[Array], *, from_user: bool) -> Array:
-    """(time,). Numbers within ±2π that have no unit are put in doubt, unless the files tell it."""
+    """(time,). Numbers with no unit that could be radians are doubted, unless the files tell."""
     given = draft.settings.angle_unit
     values = fact.value
     kept = values[subset.exposures]
@@ -249,7 +252,9 @@ def _in_degrees(draft: Draft, subset: Subset, fact: Fact[Array], *, from_user: b
         draft.origins["angles"] += f", in {given} by --angle-unit"
         return values * _DEGREES_IN[given]
     are_whole = np.array_equal(kept, np.rint(kept))  # as no measured radians are
-    if are_whole or np.abs(kept).max() > 2 * np.pi:
+    # Radians that were unwrapped may run past 2π, but start within it.
+    is_past = np.abs(kept).max() > 2 * np.pi
+    if are_whole or (is_past and (abs(kept[0]) > 2 * np.pi or np.ptp(kept) > _MOST_RADIANS)):
         return values
     ask_headers = from_user and fact.unit == "unstated"  # a card cannot vouch for itself
     if shown := _unit_shown(draft, subset, values, ask_headers=ask_headers):
@@ -283,7 +288,7 @@ def _unit_shown(
             with contextlib.suppress(InputError):
                 angles = angles_of(reader, count)
                 known[start : start + len(angles)] = angles
-        return np.where(np.abs(values) <= 2 * np.pi, known, np.nan)  # dropped frames may have any
+        return np.where(subset.exposures, known, np.nan)  # dropped frames may have any
 
     evidence = {"the time and site": of_exposures(Reader.parallactic_angles)}
     if ask_headers:

@@ -219,9 +219,9 @@ def _refuse_repeats(product: OwnProduct, settings: ReadingSettings) -> None:
     if settings.center and star and not np.allclose(star.value, settings.center, atol=SAME_CENTER):
         keys.append("center")
     given = settings.recorded()
+    spent = product.spent_settings()
     for key in keys:
-        is_given = key in given and getattr(settings, key) != settings.default(key)
-        if is_given and given[key] == product.setting(key):
+        if [key, given.get(key)] in spent:
             raise product.file.fault(
                 f"was made with the same {flag_name(key)}, which would now count twice. "
                 "Leave it out, or start from the raw files"

@@ -24,10 +24,12 @@ _REACH = 32  # FWHM from the star's rough place
 _RIVAL = (2, 0.25)  # FWHM from the source, beyond which nothing has this share of its height
 _LEAST_MOTION = 0.2  # FWHM; a speckle under the source moves its peak by less
 _PEAK_ERROR = 0.005  # FWHM
-_TURNING = 6  # errors by which the radius must exceed 0; a star's jitter does not
+_TURNING = 4  # errors by which the radius must exceed 0; a star's jitter does not
 _CURVED = (16, 6)  # χ² by which an arc must beat a straight drift, and may trail a free curve
 _RADIUS_ERROR = 0.04  # relative: the source pulls the registration a little, and angles err
 _AGREEMENT = 3  # errors
+_CONFIRMING = 2  # errors; further out, a bright source's smeared halo is symmetric by chance
+_CENTRAL = 0.4  # of the source's own distance from the middle of the frame
 
 
 class Arc(NamedTuple):
@@ -35,12 +37,13 @@ class Arc(NamedTuple):
 
     Both are in the pixels of the median frame. If registration has followed the source, `stars`
     (frame, 2) are the centre's places; it may then be a bare star that drifts, and only a path
-    that `is_curved` as the angles require tells otherwise.
+    that `is_telling` says otherwise: one that is curved as the angles require, or that leads round
+    the middle of the frame, where observers put the star.
     """
 
     centre: Centre
     place: tuple[float, float]
-    is_curved: bool
+    is_telling: bool
     stars: Array | None = None
 
 
@@ -79,7 +82,10 @@ def find_arc(frames: Array, places: Array, angles: Array | None, *, fwhm: float)
     if not (0 <= x < frames.shape[2] and 0 <= y < frames.shape[1]):
         return None
     place = (float(peaks.real.mean()), float(peaks.imag.mean()))
-    return Arc(Centre(x, y, circle.error, ARC), place, circle.is_curved, stars)
+    centre = Centre(x, y, circle.error, ARC)
+    middle = (frames.shape[2] // 2, frames.shape[1] // 2)
+    is_central = math.dist(centre[:2], middle) < _CENTRAL * math.dist(place, middle)
+    return Arc(centre, place, circle.is_curved or is_central, stars)
 
 
 def off_the_companion(
@@ -94,9 +100,10 @@ def off_the_companion(
     star_track = dataclasses.replace(track, places=arc.stars, is_outshone=True)
     is_named = hint is not None and _is_at(hint, arc.centre, fwhm=fwhm)
     numbers = np.flatnonzero(track.found)
-    if is_named or _star_at(median_frame(track.frames, arc.stars, numbers), arc, fwhm=fwhm):
+    image = median_frame(track.frames, arc.stars, numbers)
+    if is_named or _star_at(image, arc, fwhm=fwhm, errors=_CONFIRMING):
         return star_track, arc._replace(stars=None)
-    return track, arc if arc.is_curved else None
+    return track, arc if arc.is_telling else None
 
 
 def checked_by_arc(found: Centre | None, image: Array, arc: Arc, *, fwhm: float) -> Centre | None:
@@ -107,27 +114,27 @@ def checked_by_arc(found: Centre | None, image: Array, arc: Arc, *, fwhm: float)
     if found and _is_at(found[:2], arc.centre, fwhm=fwhm):
         return found
     if arc.stars is None:
-        if symmetric := _star_at(image, arc, fwhm=fwhm):
+        if symmetric := _star_at(image, arc, fwhm=fwhm, errors=_AGREEMENT):
             return min(symmetric, arc.centre, key=lambda each: each.error)
         if not found or math.dist(found[:2], arc.place) < math.dist(found[:2], arc.centre[:2]):
             return arc.centre
     return found and found._replace(error=math.dist(found[:2], arc.centre[:2]))
 
 
-def _is_at(place: Array | tuple[float, ...], centre: Centre, *, fwhm: float) -> bool:
-    return math.dist(place, centre[:2]) < _AGREEMENT * centre.error + fwhm / 4
+def _is_at(
+    place: Array | tuple[float, ...], centre: Centre, *, fwhm: float, errors: float = _AGREEMENT
+) -> bool:
+    return math.dist(place, centre[:2]) < errors * centre.error + fwhm / 4
 
 
-def _star_at(image: Array, arc: Arc, *, fwhm: float) -> Centre | None:
+def _star_at(image: Array, arc: Arc, *, fwhm: float, errors: float) -> Centre | None:
     """The centre of symmetry of an image (y, x) without the source, if that is the arc's."""
     rows, columns = np.ogrid[: image.shape[0], : image.shape[1]]
     is_source = np.hypot(columns - arc.place[0], rows - arc.place[1]) < _RIVAL[0] * fwhm
     found = symmetry_centre(np.where(is_source, np.nan, image), *arc.centre[:2], fwhm=fwhm)
-    return (
-        found
-        if found and found.is_sure(fwhm) and _is_at(found[:2], arc.centre, fwhm=fwhm)
-        else None
-    )
+    if found and found.is_sure(fwhm):
+        return found if _is_at(found[:2], arc.centre, fwhm=fwhm, errors=errors) else None
+    return None
 
 
 def _peaks(frames: Array, places: Array, numbers: Index, *, fwhm: float) -> Array | None:

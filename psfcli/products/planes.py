@@ -1,9 +1,12 @@
 """What preparation did: the fate of each input plane, and the cards that later commands read."""
 
+import json
+
 import numpy as np
 
 from psfcli.arrays import Array
 from psfcli.formats.writer import Card, Table
+from psfcli.inputs.instruments.own import OwnProduct
 from psfcli.inputs.layout import plane_count
 from psfcli.inputs.preparing import Prepared
 from psfcli.inputs.raw import Group
@@ -35,6 +38,7 @@ def preparation_cards(prepared: Prepared) -> list[Card]:
         unsure = header.flag("UNSURE")
     widths = prepared.sequence.widths
     is_rough = header.flag("ROUGHFW") or (widths.is_guess and widths.fwhm)
+    spent = first.spent_settings() if isinstance(first, OwnProduct) else []
     return [
         *grid_cards(prepared.sequence.grid),
         *science_cards(first),
@@ -45,6 +49,7 @@ def preparation_cards(prepared: Prepared) -> list[Card]:
         Card("CENTERR", error, "[px] 1 sigma error of the star's x and of its y"),
         Card("UNSURE", unsure, "whether the star's place is in doubt"),
         Card("ROUGHFW", True if is_rough else None, "FWHM is a guess from the frames"),
+        Card("EARLIER", json.dumps(spent) if spent else None, "settings that made the input"),
     ]
 
 

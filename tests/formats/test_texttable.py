@@ -40,6 +40,9 @@ SAVED = {
     "stray quotes": '# a "b\nangle,seeing\n-12.5,poor" # "c\n3.25,good"\n40,good"\n',
     "date above": "2024-05-03\n-12.5\n3.25\n40\n",
     "digit in the heading": "5sigma\n-12.5\n3.25\n40\n",
+    "IPAC": "\\night = 3\n| n |  parang |\n|int|  double |\n|   |  rad |\n|null| null |\n"
+    + "".join(f"  7  {angle}\n" for angle in np.radians(ANGLES)),
+    "IPAC without units": "|--parang--|\n|----d-----|\n -12.5\n 3.25\n 40\n",
     "rule": "angle\n--\n-12.5\n3.25\n40\n",
     "radians": "angle_rad\n" + "\n".join(map(str, np.radians(ANGLES))),
 }

@@ -118,6 +118,22 @@ def test_a_placeholder_or_an_unrelated_angle_tells_nothing(cli, cards):
     assert load("cube.fits", angles="a.txt")[1] == {"angles"}
 
 
+def test_radians_that_were_unwrapped_past_a_full_turn_are_not_taken_for_degrees(cli):
+    np.savetxt("a.txt", np.radians(LONG + 320))
+    write_cube("cube.fits", CUBE)
+    assert load("cube.fits", angles="a.txt")[1] == {"angles"}
+    write_frames([{"PARANG": (angle + 320) % 360} for angle in LONG])
+    angles, spoilt = load("night", angles="a.txt")
+    assert_allclose(angles, LONG + 320)
+    assert not spoilt
+
+
+def test_a_heading_of_zero_is_named_as_the_cause_of_an_angle_too_many(cli):
+    write_cube("cube.fits", CUBE)
+    np.savetxt("a.txt", LONG, header="0", comments="")
+    cli.refuses("info cube.fits --angles a.txt", "5 angles", "heading")
+
+
 def beta_pic_from_paranal(minutes):
     """Header cards, and the position angle of the zenith by Astropy's own transformations."""
     site = EarthLocation(lat=-24.627 * units.deg, lon=-70.404 * units.deg)

@@ -127,6 +127,9 @@ def test_an_option_that_made_a_prepared_file_is_not_applied_to_it_again(cli, opt
     write_sequence()
     cli(f"prepare cube.fits --fwhm 4 --find-star none {options} -o clean.fits")
     cli.refuses(f"klip clean.fits {options} -o out.fits", options.split()[0], "twice")
+    cli("inject clean.fits --at 10 20 5 -o once.fits")
+    cli("inject once.fits --at 10 90 5 -o again.fits")
+    cli.refuses(f"klip again.fits {options} -o out.fits", options.split()[0], "twice")
 
 
 def test_options_that_are_still_true_of_a_prepared_file_may_be_repeated(cli):

@@ -377,6 +377,15 @@ def test_a_companion_that_drowns_the_star_leaves_the_centre_unknown_unless_it_is
     assert scatter(found_centers("out.fits") - stars) < 0.3
 
 
+@pytest.mark.parametrize(("separation", "rotation"), [(10, 15), (20, 15), (20, 30), (10, 40)])
+def test_nor_is_such_a_companion_taken_for_the_star_on_a_short_arc(cli, separation, rotation):
+    stars = write_outshone(1000, separation, rotation, jitter=0.5, has_halo=True)
+    cli("prepare cube.fits --fwhm 4 -o out.fits")
+    miss = np.abs((found_centers("out.fits") - stars).mean(axis=0)).max()
+    (error,) = [row["ERROR"] for row in read("out.fits", "DOUBTS") if row["QUANTITY"] == "center"]
+    assert np.isnan(error) or miss < 3 * error
+
+
 @pytest.mark.parametrize("rotation", [15, 60])
 def test_a_bare_star_that_drifts_as_the_field_turns_is_no_companion(cli, rotation):
     centers = jittered(spread=0.1) + np.outer(np.linspace(-2, 2, 16), (1, 0.5))

@@ -1,5 +1,7 @@
 """Files that psfcli wrote. Those of `simulate`, `prepare` and `inject` are complete sequences."""
 
+import contextlib
+import json
 import os
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,8 @@ from psfcli.preparation.frames import ROUGH_FWHM
 from psfcli.settings.instruments import INSTRUMENTS
 
 SIMULATED = "simulated star"  # the OBJECT of `simulate`, which later products inherit
+# Settings that change the frames or their angles for good.
+_SPENT = ("drop_frames", "channels", "bin", "center", "centers", "angle_offset", "negate_angles")
 
 
 class OwnProduct(Reader):
@@ -53,6 +57,15 @@ class OwnProduct(Reader):
             return yaml.safe_load(recorded_config(self.file))["jobs"][0][key]
         except (LookupError, TypeError, ValueError, RecursionError, yaml.YAMLError):
             return None
+
+    def spent_settings(self) -> list[list[Any]]:
+        """Each name and value that its frames have been through, here or in an earlier product."""
+        spent = [[key, self.setting(key)] for key in _SPENT]
+        with contextlib.suppress(ValueError, TypeError):
+            spent += json.loads(self.header.text("EARLIER"))
+        return [
+            each for each in spent if each[1:] not in ([None], [0], [[]]) and each != ["bin", 1]
+        ]
 
     def star_flux(self) -> float | None:
         """How many times brighter than its own PSF the star is in its frames, if that is known."""
