@@ -20,6 +20,7 @@ from psfcli.detection.injected import with_injections_named
 from psfcli.detection.snr import ImageSnr, SnrMap, noise_pattern, snr_of_sums
 from psfcli.detection.time_bins import ApertureHistory, image_history
 from psfcli.detection.vetting import (
+    BRIGHT,
     SIDE_LOBE,
     UNCHECKED,
     cautions,
@@ -64,7 +65,10 @@ _COLUMN_ORDER = (
 _LAST_WITHOUT_FLUX = ("POS_ERR", "PA_ERR")
 
 _CLIMB = 0.75  # FWHM: how far a source may lie from its peak in the S/N map
-_LEAST_SHARE = 0.5  # of the map's peak, which the S/N at the better position must keep
+# Of the map's peak, which the S/N at the better position must keep. Noise moves a faint source's
+# sums towards where it is larger, so there the map is the better guide.
+_LEAST_SHARE = 0.5
+_LEAST_SHARE_IF_FAINT = 0.95
 # A place's error in FWHM, along each axis: from noise at S/N 1, and from the shift that
 # self-subtraction gives a source however bright.
 _NOISE_SHIFT = 0.6
@@ -203,11 +207,13 @@ def _places(image_snr: ImageSnr, snr_map: Array, *, fwhm: float, threshold: floa
     places = []
     for column, row in find_peaks(snr_map, threshold=threshold, spacing=fwhm):
         # The S/N map ripples with its noise estimate, so the aperture sums locate the source.
-        # On a slope they lead away from a faint one, which then keeps its pixel.
+        # On a slope they lead away from a faint one, which then keeps the map's place.
         top = spline_peak(image_snr.apertures.sums, column, row, reach=_CLIMB * fwhm)
-        for x, y in (top, (column, row)):
+        height = snr_map[row, column]
+        share = _LEAST_SHARE if height >= BRIGHT else _LEAST_SHARE_IF_FAINT
+        for x, y in (top, spline_peak(snr_map, column, row, reach=0.5), (column, row)):
             (snr,) = image_snr.at(np.array([x], float), np.array([y], float)).snr
-            if snr >= max(threshold, _LEAST_SHARE * snr_map[row, column]):
+            if snr >= max(threshold, share * height):
                 places.append((x, y))
                 break
     return np.array(places, float).reshape(-1, 2).T
