@@ -1,16 +1,12 @@
 """Spatial filters, and ways to fill a missing pixel from its neighbours."""
 
-import functools
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from psfcli.arrays import SIGMA_PER_MAD, Array, Mask, finite_mean, ratio
+from psfcli.arrays import SIGMA_PER_MAD, Array, finite_mean, ratio
 
 FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
-KRIGING_REACH = 2  # pixels to each side
 
-_KRIGING_NOISE = 0.01  # of the speckles' variance; it keeps a filled pixel no noisier than others
 _LEAST_SIDE = 11  # pixels, for an image to have a background
 
 
@@ -81,26 +77,3 @@ def fill_nearest(image: Array) -> Array:
 
     y, x = distance_transform_edt(missing, return_distances=False, return_indices=True)
     return image[y, x]
-
-
-def kriging_weights(good: Mask, fwhm: float) -> Array:
-    """The weights (25,) that best guess the middle of a 5 x 5 window from its `good` pixels (25,).
-
-    They add up to 1, and are for speckles or a star of this `fwhm`.
-    """
-    return _kriging_weights(good.tobytes(), fwhm)
-
-
-@functools.lru_cache(maxsize=4096)
-def _kriging_weights(good: bytes, fwhm: float) -> Array:
-    used = np.frombuffer(good, bool)
-    side = 2 * KRIGING_REACH + 1
-    dy, dx = np.indices((side, side)).reshape(2, -1)[:, used] - KRIGING_REACH
-    scale = 4 * (fwhm / FWHM_PER_SIGMA) ** 2
-    between = np.exp(-((dx - dx[:, None]) ** 2 + (dy - dy[:, None]) ** 2) / scale)
-    matrix = np.pad(between + _KRIGING_NOISE * np.eye(len(dx)), (0, 1), constant_values=1)
-    matrix[-1, -1] = 0
-    to_middle = np.append(np.exp(-(dx**2 + dy**2) / scale), 1)
-    weights = np.zeros(len(used))
-    weights[used] = np.linalg.solve(matrix, to_middle)[:-1]
-    return weights

@@ -1,10 +1,8 @@
-"""Bad pixels: those that differ from their neighbours more sharply than the optics allow.
+"""Signs of bad pixels: the noise that they must stand out of, and a quick look for any.
 
-As in van Dokkum (2001), a pixel must stand out both from the noise and from the structure round it,
-so that a point source is safe however bright it is. cleaning.py applies this to a sequence.
+`backend.sharpness` says which pixels are bad, and cleaning.py applies that to a sequence.
 """
 
-import functools
 import math
 from dataclasses import dataclass
 
@@ -21,31 +19,16 @@ from psfcli.arrays import (
     ratio,
 )
 from psfcli.backend.resampling import correlate
-from psfcli.geometry.filters import FWHM_PER_SIGMA
+from psfcli.backend.sharpness import REACH, roughness, sharp_pixels
 from psfcli.preparation.frames import Frames
 from psfcli.runtime.context import Context
 from psfcli.runtime.parallel import side_by_side
 
 MATTERS = 2  # times --clean-sigma: noise never reaches it, and less is lost in a sequence's mean
-REACH = 2  # pixels to each side, that a pixel is compared with
-_DY, _DX = np.indices((2 * REACH + 1, 2 * REACH + 1)).reshape(2, -1, 1) - REACH
-_MIDDLE = len(_DX) // 2
-_IS_INNER = np.maximum(abs(_DX), abs(_DY))[:_MIDDLE, 0] == 1
-_LESS_CUBIC = np.zeros((2 * REACH + 1, 2 * REACH + 1))
-_LESS_CUBIC[REACH] = _LESS_CUBIC[:, REACH] = (1 / 12, -1 / 3, 1, -1 / 3, 1 / 12)
-# A parabola through the inner and outer rings, whose usual squared radii are 1.5 and 5.
-_EXTRAPOLATION = 1.5 / (5 - 1.5)
-_IGNORED = 3  # the highest and lowest neighbours, which may be the rest of a cosmic ray
-_MOST_MISSING = 10  # of a window: the two rows beyond the edge of a gap
-_SAFETY = 2  # times the sharpness of a Gaussian: a PSF's rings and a speckle's are sharper
-_LEAST_SHARPNESS = 0.15
-_OFF_CENTRE = np.indices((5, 5)).reshape(2, -1) / 8  # pixels
-_SLOPE = 1  # of the range: the excess that a slope leaves where a window lacks one side
-_FIRST_SIEVE = 0.7  # of the threshold; the plain measure is quick, but a bad neighbour lowers it
 _NOISE_BOX = 9  # pixels across which the noise is averaged
 _NOISE_CLIP = 3  # times the local mean; more is a bad pixel
 _NOISE_ROUNDS = 3
-_NOISE_SAMPLING = 4  # every so many rows and columns give a frame's own level
+_NOISE_SAMPLING = 4  # every so many rows and columns are enough for a level
 _QUIET = (20, 0.21)  # a percentile of the roughness, and its size over the noise
 _CROWDED = 0.5  # of that size
 _ROWS_JUDGED = 64
@@ -54,12 +37,6 @@ _BRIGHTEST = 10  # pixels, which may be cosmic rays
 _FEW_PHOTONS = 6
 _DARK = 10  # percentile of the pixels
 _LIT = 2  # times their noise
-_ROUNDING = 1e-5  # of the brightest value: in noise-free frames, less is no damage
-
-
-def roughness(image: Array) -> Array:
-    """(y, x): each pixel less a cubic through its row's and its column's neighbours."""
-    return correlate(image, _LESS_CUBIC)
 
 
 def local_noise(sizes: Array) -> Array:
@@ -112,120 +89,6 @@ def are_sparse(frames: Array, numbers: Index) -> bool:
 def _box_mean(image: Array) -> Array:
     row = np.full((1, _NOISE_BOX), 1 / _NOISE_BOX)
     return correlate(correlate(image, row), row.T)
-
-
-def places_of(flags: Mask) -> tuple[Index, Index]:
-    """The y and x of some flags (y, x). numpy.nonzero is ten times slower on an image."""
-    return np.divmod(np.flatnonzero(flags), flags.shape[1])
-
-
-def windows(image: Array, y: Index, x: Index) -> Array:
-    """(place in the window, point): the values round some pixels, mirrored at the edges."""
-    rows, columns = (_mirrored(length) for length in image.shape)
-    return image[rows[y + REACH + _DY], columns[x + REACH + _DX]]
-
-
-@functools.cache
-def _mirrored(length: int) -> Index:
-    return np.pad(np.arange(length), REACH, mode="reflect")
-
-
-def sharp_pixels(
-    frame: Array, noise: Array, *, sigma: float, fwhm: float, model: Array | None = None
-) -> Mask:
-    """(y, x): those that lie `sigma` times the `noise` (y, x) beyond what a source could do.
-
-    With a `model` of the starlight, what it leaves is judged, and that shows fainter damage.
-    """
-    left = frame if model is None else frame - model
-    sizes = np.abs(roughness(left))
-    threshold = sigma * _own_level(sizes, noise) * noise
-    suspect = sizes > _FIRST_SIEVE * threshold
-    if model is None:
-        suspect |= np.isnan(sizes) & ~np.isnan(frame)  # beside a gap
-    y, x = places_of(suspect)
-    values = windows(left, y, x)
-    height, width = frame.shape
-    to_edge = np.min([x, y, width - 1 - x, height - 1 - y], axis=0)
-    is_lopsided = np.isnan(values).any(axis=0) | (to_edge < REACH)
-    values = _without_gaps(values)
-    excess = _excess(values)
-    ordered = _ordered_neighbours(values)
-    structure = _range(ordered)
-    # The neighbours of a track have an excess too, but are like the rest of their window.
-    is_bad = (values[_MIDDLE] - ordered[_MIDDLE]) * excess > excess**2 / 2
-    if model is not None:
-        # A flaw of the model, or its poor fit to a bright speckle, is no damage to this frame.
-        is_bad &= ~is_lopsided  # the model is poor there
-        own = windows(frame, y, x)
-        is_bad &= _excess(own) * excess > excess**2 / 2
-        is_bad &= np.abs(excess) > np.abs(_excess(own - values))
-        is_bad &= np.abs(excess) > _aliasing(fwhm) * np.ptp(own - values, axis=0)
-    least = threshold[y, x] + (_sharpest_source(fwhm) + _SLOPE * is_lopsided) * structure
-    rounding = _ROUNDING * max(np.fmax.reduce(frame, None), -np.fmin.reduce(frame, None))
-    is_bad &= np.abs(excess) > np.maximum(least, rounding)
-    bad = np.zeros(frame.shape, bool)
-    bad[y[is_bad], x[is_bad]] = True
-    return bad
-
-
-def _without_gaps(values: Array) -> Array:
-    """Windows with their median for a few NaN values. Any with more are never judged."""
-    missing = np.isnan(values)
-    if not missing.any():
-        return values
-    mended = np.flatnonzero(missing.any(axis=0) & (missing.sum(axis=0) <= _MOST_MISSING))
-    some = values[:, mended]
-    values[:, mended] = np.where(missing[:, mended], finite_median(some), some)
-    return values
-
-
-def _own_level(sizes: Array, noise: Array) -> float:
-    """How many times noisier than the others a frame is; at least 1."""
-    some = (slice(None, None, _NOISE_SAMPLING),) * 2
-    shares = ratio(sizes[some], noise[some])
-    shares = shares[np.isfinite(shares)]
-    return max(SIGMA_PER_MAD * float(np.median(shares)), 1) if shares.size else 1
-
-
-def _excess(values: Array) -> Array:
-    """(point,): the middle of each window over its rings. Opposite pixels cancel any slope."""
-    pairs = (values[:_MIDDLE] + values[:_MIDDLE:-1]) / 2
-    inner = _middle_of(pairs[_IS_INNER])
-    outer = _middle_of(pairs[~_IS_INNER])
-    excess = values[_MIDDLE] - inner - _EXTRAPOLATION * (inner - outer)
-    return np.where(np.isnan(pairs).any(axis=0), 0, excess)
-
-
-def _middle_of(values: Array) -> Array:
-    """The median of an even number of rows. NumPy's is slow to start."""
-    ordered = np.sort(values, axis=0)
-    return (ordered[len(values) // 2 - 1] + ordered[len(values) // 2]) / 2
-
-
-def _ordered_neighbours(values: Array) -> Array:
-    return np.sort(np.delete(values, _MIDDLE, axis=0), axis=0)
-
-
-def _range(ordered: Array) -> Array:
-    return ordered[-1 - _IGNORED] - ordered[_IGNORED]
-
-
-def _aliasing(fwhm: float) -> float:
-    """The share of a source's height by which a shifted model of it may be wrong."""
-    return 2 * _SAFETY * float(np.exp(-((np.pi * fwhm / FWHM_PER_SIGMA) ** 2) / 2))
-
-
-@functools.cache
-def _sharpest_source(fwhm: float) -> float:
-    """The most that a point source's excess is of the range round it."""
-    x, y = _OFF_CENTRE
-    gaussian = 2 ** (-4 * ((_DX - x) ** 2 + (_DY - y) ** 2) / fwhm**2)
-    sharpness = _excess(gaussian) / _range(_ordered_neighbours(gaussian))
-    # An undersampled source is sharpest off the middle of its pixel.
-    return (
-        max(_SAFETY * float(sharpness[0]), _SAFETY**0.5 * float(sharpness.max())) + _LEAST_SHARPNESS
-    )
 
 
 # A quick look at a whole sequence

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import ndimage
 
 from psfcli.arrays import Array, Index, equal_rows, evenly_chosen
+from psfcli.backend.sharpness import roughness
 from psfcli.doubts import Doubt
 from psfcli.geometry.filters import binned, fill_nearest
 from psfcli.geometry.sampling import cut_around
 from psfcli.phrases import counted
-from psfcli.preparation.bad_pixels import roughness
 from psfcli.preparation.centring import symmetry_centre
 from psfcli.preparation.masters import (
     NORMALISED,

@@ -1,7 +1,7 @@
 """Clean a sequence of hot pixels and cosmic rays: fill the isolated ones, and blank the rest.
 
-Single pixels are told by their sharpness, as bad_pixels.py defines it. A cluster is too broad for
-that. It is bad if it is unlike a source, and either has a sheer edge or is in one frame only.
+Single pixels are told by their sharpness, as `backend.sharpness` defines it. A cluster is too broad
+for that. It is bad if it is unlike a source, and either has a sheer edge or is in one frame only.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,19 +9,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import ndimage
 
-from psfcli.arrays import SIGMA_PER_MAD, Array, Index, Mask, evenly_chosen, finite_median
-from psfcli.geometry.filters import fill_nearest, kriging_weights
+from psfcli.arrays import SIGMA_PER_MAD, Array, Mask, evenly_chosen, finite_median
+from psfcli.backend.kriging import fill_isolated
+from psfcli.backend.sharpness import REACH, places_of, roughness, sharp_pixels, windows
+from psfcli.geometry.filters import fill_nearest
 from psfcli.geometry.sampling import cut_around
-from psfcli.preparation.bad_pixels import (
-    MATTERS,
-    REACH,
-    local_noise,
-    photon_height,
-    places_of,
-    roughness,
-    sharp_pixels,
-    windows,
-)
+from psfcli.preparation.bad_pixels import MATTERS, local_noise, photon_height
 from psfcli.preparation.frames import Frames
 from psfcli.preparation.registration import Track
 from psfcli.preparation.starlight import box_mean
@@ -35,17 +28,10 @@ _FRAMES_FOR_CLUSTERS = 5
 _SAMPLE_FRAMES = 25  # give each pixel's usual value and noise
 _SAMPLE_VALUES = 2**23  # but fewer if they are large
 _FEWEST_FOR_MEDIAN = 3
-# A bad pixel is isolated if few of its neighbours are bad, and so many of 24 in its window good.
-# A block of 2 x 2 or a thin line passes, but not a border or the corner of a large gap.
-_MOST_BAD_NEIGHBOURS = np.array([3, 1, 0])  # inside the frame, on an edge, and in a corner
-_GOOD_IN_WINDOW = 17
 _STEADY = 0.8  # the mean sign of a hot pixel; the median of moving speckles can be sharp too
 _CROWD = 0.01  # of the pixels
 _CROWD_ROUNDS = 4
 _CLUSTER = 4  # bad pixels in a window, from which they may be the rim of larger damage
-
-_DY, _DX = np.indices((2 * REACH + 1, 2 * REACH + 1)).reshape(2, -1) - REACH
-_IS_NEIGHBOUR = np.maximum(abs(_DX), abs(_DY)) == 1
 
 
 class ChannelCleaner:
@@ -179,33 +165,6 @@ class BadPixelModel:
         )
         bad |= _with_insides(found | self._always) | np.isnan(frame)
         fill_isolated(frame, bad, fwhm=self._fwhm, model=starlight)
-
-
-def fill_isolated(frame: Array, bad: Mask, *, fwhm: float, model: Array | None = None) -> None:
-    """In place: the isolated `bad` pixels get the best guess from the good ones, and the rest NaN.
-
-    The guess is kriging's, for speckles of this `fwhm`, on what any `model` (y, x) leaves.
-    """
-    padded = np.pad(bad, 1, mode="edge")
-    buried = padded[:-2, 1:-1] & padded[2:, 1:-1] & padded[1:-1, :-2] & padded[1:-1, 2:]
-    y, x = places_of(bad & ~buried)
-    good = ~windows(bad, y, x)
-    height, width = bad.shape
-    edges = ((y == 0) | (y == height - 1)).astype(int) + ((x == 0) | (x == width - 1))
-    isolated = np.count_nonzero(~good[_IS_NEIGHBOUR], axis=0) <= _MOST_BAD_NEIGHBOURS[edges]
-    isolated &= good.sum(axis=0) >= _GOOD_IN_WINDOW
-    y, x, good = y[isolated], x[isolated], good[:, isolated]
-    weights = np.reshape([kriging_weights(each, fwhm) for each in good.T], good.T.shape).T
-    guesses = _weighted(frame, y, x, weights)
-    if model is not None:
-        better = guesses + model[y, x] - _weighted(model, y, x, weights)
-        guesses = np.where(np.isnan(better), guesses, better)
-    frame[bad] = np.nan
-    frame[y, x] = guesses
-
-
-def _weighted(image: Array, y: Index, x: Index, weights: Array) -> Array:
-    return (np.where(weights != 0, windows(image, y, x), 0) * weights).sum(axis=0)
 
 
 def _usual_damage(

@@ -3,12 +3,14 @@
 import numpy as np
 
 from psfcli.arrays import Array
+from psfcli.backend.kriging import fill_isolated
+from psfcli.backend.sharpness import roughness, sharp_pixels
 from psfcli.geometry.filters import FWHM_PER_SIGMA
 from psfcli.geometry.sampling import cut_around
 from psfcli.observation import live_frames
-from psfcli.preparation.bad_pixels import local_noise, roughness, sharp_pixels
+from psfcli.preparation.bad_pixels import local_noise
 from psfcli.preparation.centring import fit_peak
-from psfcli.preparation.cleaning import fill_isolated, hot_clusters
+from psfcli.preparation.cleaning import hot_clusters
 from psfcli.preparation.frames import peak_exponent
 from psfcli.preparation.starlight import Halo, box_mean, find_halos, typical_frame
 from psfcli.settings.shared import FALLBACK_FWHM

@@ -16,7 +16,6 @@ import numpy as np
 from scipy import fft, ndimage
 
 from psfcli.arrays import (
-    SIGMA_PER_MAD,
     Array,
     Index,
     Mask,
@@ -26,6 +25,7 @@ from psfcli.arrays import (
     ratio,
     robust_spread,
 )
+from psfcli.backend.matching import robust_fit
 from psfcli.backend.resampling import Splines
 from psfcli.geometry.filters import binned
 from psfcli.geometry.resample import shift_image, zoom_matrix
@@ -230,14 +230,9 @@ _ROUNDS = 3  # of making the template and fitting to it
 _MOST_STEPS = 12
 _SETTLED = 0.003  # pixels
 _LONGEST_STEP = 0.3  # FWHM
-_OUTLIER = 2  # times a frame's usual misfit, at which a pixel has half its weight
-_LONG_TAILS = 1.15  # the mean misfit over what the median would give for Gaussian noise
-_REWEIGHTINGS = 3
-_SIZES_SAMPLING = 7
 _WEIGHT_BLUR = 2  # FWHM across which the misfits are averaged
 _FAINT = 20  # percentile of the template's power; less may be the detector's pattern
 _MODEL_ERROR = 1e-4  # of a speckle's power, which is left even when frames agree
-_LEAST_PIXELS = 20
 _SLOPE_STEP = 0.05  # pixels
 
 
@@ -348,26 +343,21 @@ class Template:
         """By Gauss-Newton steps from a `start`, which is all it returns if the fit fails."""
         match = start
         for _ in range(_MOST_STEPS):
-            values = window.at(match, self._dx, self._dy) * self._weights
-            known = np.isfinite(values)
-            problem = self._whole_problem
-            if not known.all():
-                problem = _least_squares(self._design * known)
-                values[~known] = 0
-            if problem is None:
+            fit = robust_fit(window.at(match, self._dx, self._dy), self._weights, self._design)
+            if fit is None:
                 return Match(start.x, start.y)
-            terms, inverse, scatter = _robust_fit(values, *problem)
+            terms, variances, scatter = fit
             gain = terms[0]
             if not gain > 0:
                 return Match(start.x, start.y)
             longest = _LONGEST_STEP * self._fwhm
-            step = np.clip(-terms[1:] / gain, -longest, longest)
+            step = (-terms[1:] / gain).clip(-longest, longest)
             match = Match(
                 match.x + step[0],
                 match.y + step[1],
                 gain=gain,
                 # Misfits are alike across a resolution element.
-                error=self._fwhm * scatter / gain * np.sqrt(abs(inverse.diagonal()[1:].mean())),
+                error=self._fwhm * scatter / gain * math.sqrt(abs(variances[1:].sum()) / 2),
             )
             if np.abs(step).max() < _SETTLED:
                 break
@@ -414,37 +404,3 @@ class Template:
             variance += np.percentile(power[usable], _FAINT)
         self._weights = ratio(usable, np.sqrt(variance), otherwise=0).astype(np.float32)
         self._design = np.nan_to_num(self._pattern) * self._weights
-        self._whole_problem = _least_squares(self._design)
-
-
-def _robust_fit(
-    values: Array, design: Array, inverse: Array, points: int
-) -> tuple[Array, Array, float]:
-    """The terms, the inverse of their normal matrix, and the scatter. A far point loses its say."""
-    # Unlike @, dot lets go of the GIL also when its result is small.
-    terms = inverse @ design.dot(values)
-    for _ in range(_REWEIGHTINGS):
-        sizes = np.abs(values - terms.astype(np.float32) @ design)
-        mean = np.sqrt(np.pi / 2) * float(sizes.sum()) / points
-        some = sizes[::_SIZES_SAMPLING]
-        some = np.sort(some[some > 0])
-        usual = SIGMA_PER_MAD * float(some[len(some) // 2]) if len(some) else 0
-        if mean <= _LONG_TAILS * usual or not usual:
-            return terms, inverse, mean
-        weighted = design / (1 + (sizes / np.float32(_OUTLIER * usual)) ** 2)
-        # The weights are positive, so this is no more singular than the whole problem.
-        inverse = np.linalg.inv(weighted.dot(design.T).astype(np.float64))
-        terms = inverse @ weighted.dot(values)
-    return terms, inverse, usual
-
-
-def _least_squares(design: Array) -> tuple[Array, Array, int] | None:
-    """A `design` (3, point), the inverse of its normal matrix, and how many points count.
-
-    None if it does not fix the gain and the place.
-    """
-    normal = design.dot(design.T).astype(np.float64)
-    points = int(np.count_nonzero(design[0]))
-    if points < _LEAST_PIXELS or np.linalg.matrix_rank(normal) < 3:
-        return None
-    return design, np.linalg.inv(normal), points

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from psfcli.arrays import Array, Mask
+from psfcli.backend.kriging import kriging_weights
+from psfcli.backend.sharpness import REACH
 from psfcli.doubts import UNKNOWN
 from psfcli.geometry.filters import (
-    KRIGING_REACH,
-    kriging_weights,
     median_filtered,
     neighbourhoods,
     pixel_noise,
@@ -96,7 +96,7 @@ def repaired(image: Array) -> Repaired:
     filled = bad | fillable
     if filled.any():
         fwhm = _rough_peak(np.where(np.isnan(image), smooth, image)).fwhm
-        windows = neighbourhoods(image, reach=KRIGING_REACH)[filled]
+        windows = neighbourhoods(image, reach=REACH)[filled]
         image[filled] = [
             kriging_weights(good, fwhm)[good] @ window[good] if good.any() else background
             for window, good in zip(windows, np.isfinite(windows))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from psfcli.preparation.bad_pixels import roughness
+from psfcli.backend.sharpness import roughness
 from tests.preparation.support import jittered, noisy, starlight, write_frames
 from tests.support import planet, read, spot
 

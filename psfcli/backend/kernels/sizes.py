@@ -21,3 +21,26 @@ REACH = 15  # pixels; the spline's prefilter has fallen below float32's precisio
 ROW = 16  # pixels filtered at once
 BORDER = 2  # mirrored spline coefficients round each image, so that sampling needs no edge cases
 ON_PIXEL = 1e-4  # a position this close to a pixel's centre does not depend on its neighbours
+
+# Bad pixels.
+WINDOW = 5  # pixels across the square in which one is judged, and from which it is filled
+# A parabola through the inner and outer rings, whose usual squared radii are 1.5 and 5.
+EXTRAPOLATION = 1.5 / (5 - 1.5)
+IGNORED = 3  # the highest and lowest neighbours, which may be the rest of a cosmic ray
+MOST_MISSING = 10  # of a window: the two rows beyond the edge of a gap
+SLOPE = 1  # of the range: the excess that a slope leaves where a window lacks one side
+FIRST_SIEVE = 0.7  # of the threshold; the plain measure is quick, but a bad neighbour lowers it
+LEVEL_SAMPLING = 4  # every so many rows and columns give a frame's own level of noise
+PIXEL_ROUNDING = 1e-5  # of the brightest value: in noise-free frames, less is no damage
+# A bad pixel is isolated if few of its neighbours are bad, and so many of 24 in its window good.
+# A block of 2 x 2 or a thin line passes, but not a border or the corner of a large gap.
+MOST_BAD_NEIGHBOURS = (3, 1, 0)  # inside the frame, on an edge, and in a corner
+GOOD_IN_WINDOW = 17
+
+# The fit of a pattern to a frame.
+OUTLIER = 2  # times the usual misfit, at which a point has half its weight
+LONG_TAILS = 1.15  # the mean misfit over what the median would give for Gaussian noise
+REWEIGHTINGS = 3
+MISFIT_SAMPLING = 7  # every so many points give that median
+LEAST_POINTS = 20
+LEAST_DETERMINANT = 1e-12  # of the product of the normal matrix's diagonal
