@@ -3,6 +3,7 @@
 Images are float32 and mirrored at their edges. A position is a 0-based pixel (x, y).
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,7 +11,14 @@ import numpy as np
 from psfcli.arrays import Array, Index, Mask, divide_up, round_up
 from psfcli.backend import kernels
 from psfcli.backend.kernels.sizes import BORDER, EXPOSURE_LANES, ON_PIXEL, REACH, ROW
-from psfcli.runtime.device import empty_on_device, is_on_device, numpy_for, placed_with, scipy_for
+from psfcli.runtime.device import (
+    empty_on_device,
+    is_on_device,
+    numpy_for,
+    placed_with,
+    scipy_for,
+    to_host,
+)
 
 
 def bridge_gaps(image: Array) -> Array:
@@ -51,12 +59,11 @@ def _bridge_rows(image: Array) -> tuple[Array, Array]:
     return lines, np.where(has_before | has_after, reach, np.inf)
 
 
-def _spline_coefficients(image: Array) -> Array:
-    """(y + 2 BORDER, x + 2 BORDER). Gaps are bridged first, so that they do not ring."""
-    from scipy import ndimage
-
-    coefficients = ndimage.spline_filter(bridge_gaps(image), order=3, mode="mirror")
-    return np.pad(coefficients, BORDER, mode="reflect")
+def _spline_coefficients(images: Array) -> Array:
+    """(n, y + 2 BORDER, x + 2 BORDER), of images without gaps."""
+    for axis in (1, 2):
+        images = scipy_for(images, "ndimage").spline_filter1d(images, 3, axis, mode="mirror")
+    return np.pad(images, ((0, 0), (BORDER, BORDER), (BORDER, BORDER)), mode="reflect")
 
 
 def read_splines(coefficients: Array, numbers: Array | int, x: Array, y: Array) -> Array:
@@ -114,7 +121,9 @@ class Splines:
         self._has_gaps = np.ones(count, np.uint8)
         if not kernels.available("spline.prefilter"):
             for coefficients, image in zip(self.coefficients, self._images):
-                coefficients[:] = _spline_coefficients(image)
+                coefficients[:] = _spline_coefficients(bridge_gaps(image)[None])[
+                    0
+                ]  # lest they ring
             return
         kernels.call(
             "spline.prefilter",
@@ -233,33 +242,40 @@ def _covered(starts: Array, length: int, zoom: float, *, within: int) -> tuple[I
     return np.where(meet, pixels, 0).astype(np.intp), np.where(meet, places, 0), meet
 
 
+def cube_splines(
+    cube: Array, *, empty: Callable[..., Array], on_device: bool = False
+) -> "CubeSplines":
+    """In the quickest layout. `empty` allocates arrays as numpy.empty does, unless `on_device`."""
+    if on_device:
+        return CubeSplines(cube, empty=empty_on_device)
+    kind = _SplinesInLanes if kernels.available("spline.sample_lanes") else CubeSplines
+    return kind(cube, empty=empty)
+
+
 class CubeSplines:
     """The splines through a `cube` (time, wavelength, y, x), to be rescaled many times.
 
-    For the kernel, exposures lie side by side in groups, so that one set of weights serves a whole
-    group. `empty` allocates arrays as numpy.empty does, unless they are to be `on_device`. Each of
-    the `parts` must be fitted, on any thread.
+    Each of the `parts`, a channel and a group of exposures, must be fitted, on any thread.
     """
 
-    def __init__(
-        self, cube: Array, *, empty: Callable[..., Array], on_device: bool = False
-    ) -> None:
+    def __init__(self, cube: Array, *, empty: Callable[..., Array]) -> None:
         self._cube = cube
         exposures, channels, height, width = cube.shape
-        groups = (channels, divide_up(exposures, EXPOSURE_LANES))
-        self.parts = list(np.ndindex(groups))
-        bordered = (height + 2 * BORDER, width + 2 * BORDER)
-        self._in_lanes = not on_device and kernels.available("spline.sample_lanes")
+        self._groups = (channels, divide_up(exposures, EXPOSURE_LANES))
+        self.parts = list(np.ndindex(self._groups))
         self._has_gaps = False
-        if self._in_lanes:
-            self._coefficients = empty((*groups, *bordered, EXPOSURE_LANES), dtype=np.float32)
-            # For each pixel a bit for each exposure that lacks it; and last, whether any is set.
-            self._gaps = empty((*groups, height * width + 1), dtype=np.uint8)
-            return
-        if on_device:
-            empty = empty_on_device
-        self._coefficients = empty((channels * exposures, *bordered), dtype=np.float64)
-        self._gaps = empty((channels * exposures, height, width), dtype=np.bool_)
+        self._coefficients, self._gaps = self._storage(
+            empty, height + 2 * BORDER, width + 2 * BORDER
+        )
+
+    def _storage(self, empty: Callable[..., Array], *bordered: int) -> tuple[Array, Array]:
+        exposures, channels, *shape = self._cube.shape
+        frames = channels * exposures
+        return empty((frames, *bordered), dtype=np.float64), empty((frames, *shape), dtype=np.bool_)
+
+    def _frames(self, part: tuple[int, ...]) -> Array:
+        channel, group = part
+        return self._cube[group * EXPOSURE_LANES : (group + 1) * EXPOSURE_LANES, channel]
 
     def empty(self, shape: tuple[int, ...]) -> Array:
         """An uninitialised float32 array, where the splines are."""
@@ -267,17 +283,44 @@ class CubeSplines:
 
     def fit(self, part: tuple[int, ...]) -> None:
         """Work out the coefficients of one of the `parts`."""
-        channel, group = part
-        own = self._cube[group * EXPOSURE_LANES : (group + 1) * EXPOSURE_LANES, channel]
-        if not self._in_lanes:
-            first = channel * len(self._cube) + group * EXPOSURE_LANES
-            frames = slice(first, first + len(own))
-            missing = np.isnan(own)
-            self._coefficients[frames] = placed_with(Splines(own).coefficients, self._coefficients)
-            self._gaps[frames] = placed_with(missing, self._gaps)
-            if missing.any():
-                self._has_gaps = True
-            return
+        own = self._frames(part)
+        first = part[0] * len(self._cube) + part[1] * EXPOSURE_LANES
+        frames = slice(first, first + len(own))
+        missing = np.isnan(own)
+        has_gaps = bool(missing.any())
+        if is_on_device(own) and not has_gaps:
+            coefficients = _spline_coefficients(own)
+        else:
+            coefficients = Splines(to_host(own)).coefficients
+        self._coefficients[frames] = placed_with(coefficients, self._coefficients)
+        self._gaps[frames] = placed_with(missing, self._gaps)
+        if has_gaps:
+            self._has_gaps = True
+
+    def sample(
+        self, channels: Index, exposures: slice, x: Array, y: Array, matrices: Array, *, out: Array
+    ) -> None:
+        """Fill `out` (channel, exposure, point), from `empty`, as `Splines.sample` would.
+
+        Each of the `channels` has one of the `matrices` (channel, 2, 3).
+        """
+        numbers = len(self._cube) * channels[:, None] + np.arange(len(self._cube))[exposures]
+        numbers, matrices, x, y = (placed_with(it, out) for it in (numbers, matrices, x, y))
+        missing = self._gaps[:] if self._has_gaps else None
+        places = moved_points(matrices[:, None], x, y)
+        out[...] = _spline_values(self._coefficients[:], missing, numbers[..., None], *places)
+
+
+class _SplinesInLanes(CubeSplines):
+    """For the kernel: a group's exposures lie side by side, and share one set of weights."""
+
+    def _storage(self, empty: Callable[..., Array], *bordered: int) -> tuple[Array, Array]:
+        # For each pixel a bit for each exposure that lacks it; and last, whether any is set.
+        gaps = empty((*self._groups, math.prod(self._cube.shape[2:]) + 1), dtype=np.uint8)
+        return empty((*self._groups, *bordered, EXPOSURE_LANES), dtype=np.float32), gaps
+
+    def fit(self, part: tuple[int, ...]) -> None:
+        own = to_host(self._frames(part))
         images = np.zeros((EXPOSURE_LANES, *own.shape[1:]), np.float32)
         images[: len(own)] = own
         self._coefficients[part] = np.moveaxis(Splines(images).coefficients, 0, -1)
@@ -289,18 +332,7 @@ class CubeSplines:
     def sample(
         self, channels: Index, exposures: slice, x: Array, y: Array, matrices: Array, *, out: Array
     ) -> None:
-        """Fill `out` (channel, exposure, point), from `empty`, as `Splines.sample` would.
-
-        Each of the `channels` has one of the `matrices` (channel, 2, 3).
-        """
-        exposure_count, channel_count, height, width = self._cube.shape
-        if not self._in_lanes:
-            numbers = exposure_count * channels[:, None] + np.arange(exposure_count)[exposures]
-            numbers, matrices, x, y = (placed_with(it, out) for it in (numbers, matrices, x, y))
-            missing = self._gaps[:] if self._has_gaps else None
-            places = moved_points(matrices[:, None], x, y)
-            out[...] = _spline_values(self._coefficients[:], missing, numbers[..., None], *places)
-            return
+        _, channel_count, height, width = self._cube.shape
         kernels.call(
             "spline.sample_lanes",
             coefficients=self._coefficients[:],  # so that a scratch file gives back its pages

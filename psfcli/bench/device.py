@@ -1,6 +1,5 @@
 """A GPU against all the cores of the same machine, as whole processes."""
 
-import csv
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -13,6 +12,7 @@ from psfcli.arrays import Array
 from psfcli.bench.catalogue import DEVICE_WIDTH, Request
 from psfcli.bench.common import run_module, timed
 from psfcli.bench.run import Report
+from psfcli.products.limits import read_curve
 from psfcli.products.reading import Product
 from psfcli.runtime.context import Context
 from psfcli.runtime.device import opened
@@ -139,5 +139,4 @@ def _agreement(work: _Work, cpu: Path, cuda: Path) -> tuple[float, str]:
 def _fluxes(path: Path) -> Array:
     if path.suffix != ".csv":
         return Product(path).columns("COMPANIONS", "FLUX")["FLUX"]
-    rows = csv.DictReader(path.read_text(encoding="utf-8").splitlines())
-    return np.array([float(row["flux"] or "nan") for row in rows])
+    return read_curve(path).columns["flux"]

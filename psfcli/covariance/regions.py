@@ -85,6 +85,7 @@ class RegionCache:
     """
 
     def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
         self._room = capacity
         self._made: dict[Hashable, Any] = {}
         self._lock = threading.Lock()

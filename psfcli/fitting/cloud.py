@@ -27,9 +27,11 @@ _DEPTHS = np.linspace(0, 0.99, 34)
 # The clearest exposures have cloud too, and the fit gives slow changes little weight. So simulated
 # cloud takes this many times the flux that its depth and the halo imply.
 _HIDDEN = 1.4
-_MODEL_ERROR = 0.01  # of a source's flux in one exposure
+# The RMS by which a source may vary for other reasons, and how likely each is.
+_OWN_CHANGES = np.array([0.01, 0.02, 0.04, 0.08, 0.16])
+_OWN_CHANCES = np.array([0.8, 0.05, 0.05, 0.05, 0.05])
 _SHRINKAGE = 3  # times the covariance's median eigenvalue, which is added to all
-_MATTERS = 0.01  # of a flux
+_MATTERS = 0.005  # of a flux
 _CAUSE = "the halo's brightness varies, and a companion's may follow it, as in thin cloud"
 
 
@@ -77,6 +79,7 @@ def cloud_doubts(
     The first of the steady fitted `sources` is examined. A loss that is within its flux's relative
     error, `noise`, is not worth a doubt. `widths` (wavelength,) are the FWHM.
     """
+    least = max(noise, _MATTERS)
     evidence = []
     for channel in judged_channels(observation.channels):
         fwhm = float(widths[channel])
@@ -84,14 +87,14 @@ def cloud_doubts(
         if len(numbers) < _FEWEST_EXPOSURES:
             continue
         excess = float(np.quantile(halo, 1 - CLEAREST / 2))
-        if excess > max(noise, _MATTERS):
+        if excess > least:
             fit = _light_curve(observation, sources, numbers=numbers, channel=channel, fwhm=fwhm)
             evidence += [_Evidence(*_likelihood(*fit, halo), excess)] if fit else []
     if not evidence:
         return []
     known = total_error([each for each in observation.doubts if "cloud" in each.cause], "flux") or 0
     variance = min(evidence, key=lambda each: each.noise).mean_square_loss() - known**2
-    return [Doubt("flux", float(np.sqrt(variance)), _CAUSE)] if variance > noise**2 else []
+    return [Doubt("flux", float(np.sqrt(variance)), _CAUSE)] if variance > least**2 else []
 
 
 def _likelihood(matched: Array, response: Array, halo: Array) -> tuple[Array, float]:
@@ -105,9 +108,10 @@ def _likelihood(matched: Array, response: Array, halo: Array) -> tuple[Array, fl
     axes, gains, _ = np.linalg.svd(basis.T @ response, full_matrices=False)
     measured, expected = np.array([matched, response @ halo]) @ basis @ axes
     shares = _DEPTHS[:, None] ** 2
-    variances = 1 + gains**2 * (shares * (1 - shares) * halo.var() + _MODEL_ERROR**2)
-    chi_squared = ((measured - shares * expected) ** 2 / variances + np.log(variances)).sum(axis=1)
-    return np.exp((chi_squared.min() - chi_squared) / 2), 1 / float(np.median(gains))
+    changes = shares * (1 - shares) * halo.var() + _OWN_CHANGES[:, None, None] ** 2
+    variances = 1 + gains**2 * changes
+    chi_squared = ((measured - shares * expected) ** 2 / variances + np.log(variances)).sum(axis=2)
+    return _OWN_CHANCES @ np.exp((chi_squared.min() - chi_squared) / 2), 1 / float(np.median(gains))
 
 
 def _halo(

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psfcli.arrays import Array, Index, pieces
-from psfcli.backend.resampling import CubeSplines, Splines, correlate
+from psfcli.backend.resampling import Splines, correlate, cube_splines
 from psfcli.geometry.filters import fill_nearest
 from psfcli.geometry.sampling import cut_out
 from psfcli.geometry.sky import SAME_CENTER, Grid
@@ -192,7 +192,7 @@ class Rescaler:
     def __init__(self, cube: Array, center: tuple[float, float], context: Context) -> None:
         self._center = center
         on_device = bool(context.device and context.device.keeps(_BYTES_ON_DEVICE * cube.size))
-        self._splines = CubeSplines(cube, empty=context.workspace.empty, on_device=on_device)
+        self._splines = cube_splines(cube, empty=context.workspace.empty, on_device=on_device)
         self.empty = self._splines.empty
 
         def fit(part: tuple[int, ...]) -> None:

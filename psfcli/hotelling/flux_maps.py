@@ -16,8 +16,8 @@ from psfcli.arrays import Array, Mask, ratio
 from psfcli.errors import InputError
 from psfcli.geometry.sampling import Interpolator, nearest_pixel, sample_map
 from psfcli.geometry.sky import GOLDEN_ANGLE, sky_offset
-from psfcli.hotelling.gridding import Source
 from psfcli.hotelling.observer import Observer, Statistic
+from psfcli.hotelling.planet import Source
 from psfcli.hotelling.removal import FIRST_RESPONSE, RawMaps, SourceFit, SourceRemover
 from psfcli.phrases import inflected
 from psfcli.runtime.context import Context

@@ -7,8 +7,7 @@ import functools
 import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -18,14 +17,14 @@ from psfcli.backend.resampling import Splines
 from psfcli.geometry.references import LIBRARY, FrameLabels
 from psfcli.geometry.resample import zoom_matrix
 from psfcli.geometry.sky import Grid
+from psfcli.hotelling.planet import PlanetModel, Source
 from psfcli.observation import Observation
 from psfcli.phrases import inflected
 from psfcli.preparation.missing import fill_gaps
-from psfcli.psf.stamps import Stamp
 from psfcli.runtime.context import Context
-from psfcli.runtime.device import empty_on_device, is_on_device, to_device, to_host
+from psfcli.runtime.device import is_on_device, to_host
 from psfcli.runtime.memory import PIECE_BYTES, row_pieces
-from psfcli.runtime.parallel import on_arrays, pipeline, side_by_side
+from psfcli.runtime.parallel import pipeline, sent_whole, side_by_side, threads_for
 
 _ON_PIXEL = 1e-4  # pixels; points this near to the centres take the pixels' own values
 _STUCK_FRAMES = 5  # in fewer, a pixel of whole counts may repeat by chance
@@ -35,69 +34,8 @@ _FRAMES_TOGETHER = 32  # in one task
 _PIXELS_TOGETHER = 2**21  # but fewer if they are large
 _TASK_BYTES = 4 * PIECE_BYTES  # to resample some frames
 _PIXELS_ON_DEVICE = 5 * 2**20
-_CREST = 3  # of the rings at the rim of a PSF image, over the median from there to its corners
 _TRACK_STEP = 2  # pixels between the places that mark a track
 _RINGS_OF_ROUNDING = 2  # between a position's radius and that of its nearest pixel, both rounded
-
-
-class Source(NamedTuple):
-    """Offsets from the star in the north-up image, and the flux in multiples of the PSF.
-
-    `variability` (science frame,) is added to the flux in each frame.
-    """
-
-    dx: float
-    dy: float
-    flux: float
-    variability: Array | None = None
-
-    def negative(self) -> "Source":
-        """What takes it out of the frames."""
-        variability = None if self.variability is None else -self.variability
-        return Source(self.dx, self.dy, -self.flux, variability)
-
-
-class Wings(NamedTuple):
-    """A planet's light beyond its PSF image, whose rim is `radius` pixels out.
-
-    There it has this `level` of its peak, and then it fades as diffraction rings do.
-    """
-
-    radius: float = 1
-    level: float = 0
-
-    @classmethod
-    def of(cls, stamps: Sequence[Stamp]) -> "Wings":
-        """The mean of some channels'."""
-        rims = []
-        for stamp in stamps:
-            x, y, fwhm = stamp.peak
-            height, width = stamp.image.shape
-            radius = min(x, y, width - 1 - x, height - 1 - y)
-            rows, columns = np.indices(stamp.image.shape)
-            on_rim = np.hypot(columns - x, rows - y) >= radius - fwhm / 2
-            rims.append((radius, np.median(np.abs(stamp.image[on_rim])) / stamp.image.max()))
-        radius, level = np.mean(rims, axis=0)
-        return cls(float(radius), _CREST * float(level))
-
-    def at(self, distance: float) -> float:
-        """Their share of the peak, at most. Within the image, a fit leaves about as much."""
-        return self.level * (self.radius / max(distance, self.radius, 1)) ** 3
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class PlanetModel:
-    """A planet of flux 1 is `spectrum` (wavelength,) times each channel's stamp."""
-
-    stamps: Sequence[Stamp]
-    spectrum: Array
-    fwhm: float
-    wings: Wings = field(default_factory=Wings)
-
-    @property
-    def heights(self) -> Array:
-        """(wavelength,): its brightest pixel."""
-        return self.spectrum * np.array([stamp.image.max() for stamp in self.stamps])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -109,13 +47,11 @@ class GriddedFrames:
     has_data: (frame,), whether any pixel is known.
     exposure, channel: (frame,), with the exposure LIBRARY for the library's.
     unit: (frame,), what each was divided by, to bring it to order 1.
-    placed_known: `known`, where the values are.
     zoom: (wavelength,). For SDI each channel is rescaled to the longest wavelength.
     """
 
     values: Array
     known: Mask
-    placed_known: Mask
     has_data: Mask
     grid: Grid
     exposure: Index
@@ -131,15 +67,12 @@ class GriddedFrames:
 
     def on_device(self) -> "GriddedFrames":
         """With the values on the run's GPU, where their copies and residuals then are too."""
-        values = empty_on_device(self.values.shape, dtype=np.float32)
-        known = empty_on_device(self.known.shape, dtype=np.bool_)
+        return replace(self, values=sent_whole(self.values))
 
-        def send(rows: slice) -> None:
-            values[rows] = to_device(self.values[rows])
-            known[rows] = to_device(self.known[rows])
-
-        side_by_side(send, row_pieces(self.values))
-        return replace(self, values=values, placed_known=known)
+    @functools.cached_property
+    def placed_known(self) -> Mask:
+        """`known`, where the values are."""
+        return sent_whole(self.known) if is_on_device(self.values) else self.known
 
     def labels(self, chosen: Index) -> FrameLabels:
         """What some of the frames are."""
@@ -183,21 +116,20 @@ class GriddedFrames:
         ]
 
     def with_sources(
-        self, chosen: Index, sources: Sequence[Source], planet: PlanetModel, context: Context
+        self, chosen: Index, added: Sequence[tuple[Sequence[Source], PlanetModel]], context: Context
     ) -> Array:
-        """A copy (frame, y, x) of some frames, with the sources in those that are science."""
-        is_copied = is_on_device(self.values)
-        shape = (len(chosen), *self.grid.shape)
-        values = self.values[chosen] if is_copied else context.workspace.busy(shape)
+        """A copy (frame, y, x) of some frames, with sources `added` to those that are science."""
+        values = context.workspace.busy((len(chosen), *self.grid.shape), like=self.values)
 
         def copy(batch: Index) -> None:
             with context.stage("injecting"):
-                for place in () if is_copied else batch:
+                for place in [batch] if is_on_device(values) else batch:
                     values[place] = self.values[chosen[place]]
                 science = batch[chosen[batch] < self.science]
-                self.add_sources(values, science, sources, planet, numbers=chosen[science])
+                for sources, planet in added:
+                    self.add_sources(values, science, sources, planet, numbers=chosen[science])
 
-        on_arrays(copy, self.batches(chosen), like=values)
+        side_by_side(copy, self.batches(chosen), size=0, most=threads_for(values))
         return values
 
     def add_sources(
@@ -390,7 +322,6 @@ def grid_frames(
     return GriddedFrames(
         values=values.reshape(-1, *grid.shape),
         known=known.reshape(-1, *grid.shape),
-        placed_known=known.reshape(-1, *grid.shape),
         has_data=has_data,
         grid=grid,
         exposure=exposure,

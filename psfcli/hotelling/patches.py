@@ -6,13 +6,14 @@ window, and the windows of all patches add up to one. Patches are named by the r
 their middle block, and only the rows up to the star's are needed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from psfcli.arrays import Array, Index, Mask, divide_up, pieces
+from psfcli.arrays import Array, Index, Mask, divide_up, equal_rows, pieces
 from psfcli.backend.whitening import (
     BLOCKS,
     MATRICES,
@@ -26,6 +27,11 @@ from psfcli.backend.whitening import (
 )
 from psfcli.covariance.inverses import NEIGHBOURS, solve_subsets
 from psfcli.runtime.context import Context
+from psfcli.runtime.parallel import in_order_where_they_meet
+
+# Rows of costly patches are cut up, to fill many threads. Each cut repeats two strips' products.
+_WORK_OF_RUN = 10**9  # multiplications
+_SHORTEST_RUN = 8  # patches
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,6 +55,49 @@ class TrainingFrames:
         return self.stored is None and self.allowed is None
 
 
+class _Run(NamedTuple):
+    """Neighbouring `patches` of one `size`, from a `row` and `column` on."""
+
+    size: "Patches"
+    patches: PatchRow
+    row: int
+    column: int
+    turn: int
+
+
+def whiten(
+    sizes: Sequence["Patches"],
+    series: Array,
+    out: Array,
+    context: Context,
+    *,
+    spread: Array,
+    wanted: Mask,
+) -> None:
+    """Add the whitened float32 `series` (pixel, frame) to `out`, at the `wanted` pixels (y, x).
+
+    Their covariance is that of the frames over their `spread` (y, x). Nothing may be NaN.
+    """
+    frames = series.shape[1]
+    # Where nothing varies, nothing is learnt or left.
+    spread = np.maximum(spread, np.finfo(np.float32).tiny, dtype=np.float32).ravel()
+
+    def whiten_run(run: _Run) -> None:
+        run.size.whiten(run, series, out, spread=spread, wanted=wanted.ravel())
+
+    with context.stage("whitening"):
+        if context.device and sizes[0].training.are_shared:
+            for run in [run for size in sizes for run in size.joined_runs(wanted)]:
+                whiten_run(run)
+            return
+        # The largest go first, so that the threads finish together.
+        runs = [run for size in reversed(sizes) for run in size.runs(wanted, frames=frames)]
+        middles = [run.patches.pixels[:, run.patches.middle] for run in runs]
+        largest = max((run.patches.patch_size for run in runs), default=0)
+        written = [pixels[pixels >= 0] for pixels in middles]
+        in_order_where_they_meet(whiten_run, runs, written, size=MATRICES * 8 * frames * largest)
+
+
 class Patches:
     """Of square images with the star in the middle, in blocks `side` pixels wide.
 
@@ -60,7 +109,7 @@ class Patches:
         self, usable: Mask, side: int, training: TrainingFrames, *, share: float = 1
     ) -> None:
         self._side = side
-        self._training = training
+        self.training = training
         across = divide_up(len(usable), side)
         if across % 2 == 0:
             across += 1  # so that the star is in the middle of a block
@@ -80,69 +129,68 @@ class Patches:
         self._window = share * weights[self._middle]
         self._stored_matrices: dict[tuple[int, int], Array] = {}
 
-    def whiten(
-        self, series: Array, out: Array, context: Context, *, spread: Array, wanted: Mask
-    ) -> None:
-        """Add the whitened float32 `series` (pixel, frame) to `out`, at the `wanted` pixels (y, x).
+    def runs(self, wanted: Mask, *, frames: int = 1) -> list[_Run]:
+        """Of the patches that hold the `wanted` pixels (y, x); shorter ones for many `frames`.
 
-        Their covariance is that of the frames over their `spread` (y, x). Nothing may be NaN.
+        Alternate rows do not overlap, and nor do alternate parts of a row, so these come together.
         """
-        training = self._training
-        frames = series.shape[1]
         needed = self._needed(wanted)
-        wanted = wanted.ravel()
-        # Where nothing varies, nothing is learnt or left.
-        spread = np.maximum(spread, np.finfo(np.float32).tiny, dtype=np.float32).ravel()
+        work = frames * self._size * min(frames, self._size)
+        longest = max(_SHORTEST_RUN, _WORK_OF_RUN // work)
+        runs = []
+        for row in np.flatnonzero(needed[: self._star_row + 1].any(axis=1))[::-1].tolist():
+            patches = self._row(row)
+            edges = np.flatnonzero(np.diff(needed[row], prepend=False, append=False)).tolist()
+            for start, stop in zip(edges[::2], edges[1::2]):
+                length = divide_up(stop - start, divide_up(stop - start, longest))
+                for number, some in enumerate(pieces(stop - start, length)):
+                    part = patches.part(slice(start + some.start, start + some.stop))
+                    turn = 2 * ((self._star_row - row) % 2) + number % 2
+                    runs.append(_Run(self, part, row, start + some.start, turn))
+        return sorted(runs, key=lambda run: run.turn)
 
-        def whiten_together(patches: PatchRow) -> None:
+    def joined_runs(self, wanted: Mask) -> list[_Run]:
+        """The same in as few as can be, for a GPU. The star's row has a window of its own."""
+        runs = self.runs(wanted)
+        kinds = equal_rows(np.array([(run.row == self._star_row, run.turn) for run in runs]))
+        return [
+            runs[own[0]]._replace(patches=PatchRow.joined([runs[each].patches for each in own]))
+            for own in kinds
+        ]
+
+    def whiten(self, run: _Run, series: Array, out: Array, *, spread: Array, wanted: Mask) -> None:
+        """As the module's `whiten`, for one of its `runs`; but `spread` and `wanted` are flat."""
+        training = self.training
+        if training.are_shared:
             first, count = training.first, training.count
             # Indexing lets a scratch file give back its pages.
             whiten_patches(
-                series[:], patches, out[:], spread=spread, wanted=wanted, first=first, count=count
+                series[:],
+                run.patches,
+                out[:],
+                spread=spread,
+                wanted=wanted,
+                first=first,
+                count=count,
             )
-
-        def runs_of(row: int) -> dict[int, PatchRow]:
-            """By the column at which each begins."""
-            patches = self._row(row)
-            edges = np.flatnonzero(np.diff(needed[row], prepend=False, append=False)).tolist()
-            return {a: patches.part(slice(a, b)) for a, b in zip(edges[::2], edges[1::2])}
-
-        def whiten_row(row: int) -> None:
-            whitened = self._by_stored_covariance if training.stored else self._with_exclusion
-            with context.stage("whitening"):
-                for column, patches in runs_of(row).items():
-                    if training.are_shared:
-                        whiten_together(patches)
-                        continue
-                    for some in patches.batches(frames):
-                        batch = patches.part(some)
-                        values = whitened(series, spread, batch, row, column + some.start)
-                        add_middles(values, batch, out, spread=spread, wanted=wanted)
-
-        # Alternate rows do not overlap, so each set can be written side by side. The longest rows
-        # go first, so that the threads finish together.
-        rows = range(self._star_row, -1, -1)
-        if context.device and training.are_shared:
-            with context.stage("whitening"):
-                for alike in (rows[:1], rows[2::2], rows[1::2]):  # the star's has its own window
-                    if runs := [run for row in alike for run in runs_of(row).values()]:
-                        whiten_together(PatchRow.joined(runs))
             return
-        most = context.workspace.at_once(MATRICES * 8 * frames * self._size)
-        for alternate in (rows[::2], rows[1::2]):
-            context.pool.map(whiten_row, [row for row in alternate if needed[row].any()], most=most)
+        whitened = self._by_stored_covariance if training.stored else self._with_exclusion
+        for some in run.patches.batches(series.shape[1]):
+            batch = run.patches.part(some)
+            values = whitened(series, spread, batch, run.row, run.column + some.start)
+            add_middles(values, batch, out, spread=spread, wanted=wanted)
 
     def _with_exclusion(
         self, series: Array, spread: Array, patches: PatchRow, row: int, first_column: int
     ) -> Array:
         """The whitened middles (patch, pixel, frame), when each frame has its own training set."""
-        assert self._training.allowed
+        assert self.training.allowed
         middles = standardised(series, spread, patches.pixels[:, patches.middle])
         products = frame_products(standardised(series, spread, patches.strips), patches)
-        covariances, _ = shrunk(products, patches, count=self._training.count)
+        covariances, _ = shrunk(products, patches, count=self.training.count)
         for patch, middle in enumerate(middles):
             blocks = np.hypot(row - self._star_row, first_column + patch - self._star_row)
-            allowed = self._training.allowed(float(self._side * blocks))
+            allowed = self.training.allowed(float(self._side * blocks))
             weights = [
                 solve_subsets(covariances[patch], allowed[frames], products[patch, frames])
                 for frames in pieces(len(allowed), NEIGHBOURS)
@@ -155,14 +203,14 @@ class Patches:
         self, series: Array, spread: Array, patches: PatchRow, row: int, first_column: int
     ) -> Array:
         """Likewise. The matrices do not depend on the frames, so each is made once."""
-        assert self._training.stored
+        assert self.training.stored
         whitened = []
         for patch, pixels in enumerate(patches.pixels):
             place = (row, first_column + patch)
             if place not in self._stored_matrices:
-                correlation = self._training.stored(pixels) * np.outer(pixels >= 0, pixels >= 0)
+                correlation = self.training.stored(pixels) * np.outer(pixels >= 0, pixels >= 0)
                 own = patches.part(slice(patch, patch + 1))
-                (matrix,) = whitening_matrices(correlation[None], own, count=self._training.count)
+                (matrix,) = whitening_matrices(correlation[None], own, count=self.training.count)
                 self._stored_matrices[place] = matrix.astype(np.float32)
             whitened.append(self._stored_matrices[place] @ standardised(series, spread, pixels))
         return np.array(whitened)

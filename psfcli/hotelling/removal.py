@@ -24,8 +24,8 @@ from psfcli.fitting.negative import Fit, Parameters
 from psfcli.fitting.sources import Companion, PointSource
 from psfcli.fitting.variability import Cutouts, flux_changes, is_variable, window_pixels
 from psfcli.geometry.sampling import Interpolator, find_peaks, nearest_pixel, spline_peak
-from psfcli.hotelling.gridding import Source
 from psfcli.hotelling.observer import Observer, Statistic, normalised
+from psfcli.hotelling.planet import Source
 from psfcli.runtime.context import Context
 from psfcli.runtime.device import to_host
 

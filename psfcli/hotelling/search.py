@@ -31,10 +31,12 @@ from psfcli.errors import InputError
 from psfcli.geometry.sampling import Interpolator, find_peaks, ring_mean, spline_peak
 from psfcli.geometry.sky import Grid, total_rotation
 from psfcli.hotelling.flux_maps import Maps, View, make_maps, without_drawing
-from psfcli.hotelling.gridding import PlanetModel, Wings, grid_frames
-from psfcli.hotelling.observer import Observer, SpeckleModel, Statistic
+from psfcli.hotelling.gridding import grid_frames
+from psfcli.hotelling.observer import Observer, Statistic
+from psfcli.hotelling.planet import PlanetModel, Wings
 from psfcli.hotelling.removal import SourceFit
 from psfcli.hotelling.stored import PixelCovariance
+from psfcli.hotelling.training import SpeckleModel
 from psfcli.observation import Observation
 from psfcli.psf.stamps import (
     least_flux_error,
@@ -271,7 +273,10 @@ def _with_candidates(
     systematic = total_error(doubts, *OF_FLUXES) or 0
     if np.isnan(systematic):
         flux = np.full(grid.shape, np.nan)
-    flux_error = np.hypot(flux_error, systematic * np.nan_to_num(flux))
+    shown = np.nan_to_num(flux)
+    flux_error = np.maximum(
+        np.hypot(flux_error, systematic * shown), least_flux_error(fwhm) * shown
+    )
     return Search(
         settings=settings,
         snr=shown_snr,

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from psfcli.arrays import Array, pieces
+from psfcli.arrays import Array
 from psfcli.errors import InputError
 from psfcli.fitting.sources import PointSource
 from psfcli.geometry.sky import sky_offset
@@ -14,8 +14,9 @@ from psfcli.observation import Observation, frames_with_light
 from psfcli.phrases import counted
 from psfcli.psf.stamps import Stamp
 from psfcli.runtime.context import Context
-from psfcli.runtime.memory import PIECE_BYTES
-from psfcli.runtime.parallel import side_by_side
+from psfcli.runtime.device import is_on_device
+from psfcli.runtime.memory import frame_pieces
+from psfcli.runtime.parallel import side_by_side, threads_for
 from psfcli.settings.kinds import Planet
 
 _WHOLE = 1.5  # FWHM from the edge, beyond which a planet's core is not clipped
@@ -25,10 +26,14 @@ def add_point_sources(
     observation: Observation, sources: Sequence[PointSource], context: Context
 ) -> Observation:
     """A copy with the sources in its science frames. Missing pixels stay missing."""
-    cube = context.workspace.empty(observation.cube.shape)
+    is_sent = is_on_device(observation.cube)
+    cube = (
+        np.empty_like(observation.cube)
+        if is_sent
+        else context.workspace.empty(observation.cube.shape)
+    )
     tracks = [observation.grid.follow(source.place, observation.angles) for source in sources]
     frames = cube.reshape(-1, *observation.grid.shape)
-    together = PIECE_BYTES // frames.strides[0]
 
     def inject(part: tuple[int, slice]) -> None:
         channel, rows = part
@@ -41,8 +46,8 @@ def add_point_sources(
             stamp.add_to(frames[:], np.resize(numbers, len(x)), x=x, y=y, flux=flux)
 
     with context.stage("injecting"):
-        parts = itertools.product(range(observation.channels), pieces(len(cube), together))
-        side_by_side(inject, parts)
+        parts = itertools.product(range(observation.channels), frame_pieces(cube))
+        side_by_side(inject, parts, most=threads_for(cube))
     return dataclasses.replace(observation, cube=cube)
 
 

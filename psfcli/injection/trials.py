@@ -15,13 +15,15 @@ from psfcli.geometry.sky import Grid
 from psfcli.injection.planets import add_point_sources
 from psfcli.observation import Observation, high_passed, with_sky
 from psfcli.runtime.context import Context
+from psfcli.runtime.parallel import sent_whole
 from psfcli.settings.commands import HotellingSettings, KlipSettings
 from psfcli.settings.shared import ReductionSettings
 from psfcli.subtraction.method import method_for
-from psfcli.subtraction.reduction import Reduction, reduce_observation
+from psfcli.subtraction.reduction import Reduction, reads_whole_frames, reduce_observation
 
 _SPLINE_ROOM = 8  # pixels past the last that is used, over which a cropped edge dies away
 _BLUR_REACH = 2  # of a high-pass filter's FWHM, likewise
+_COPIES_ON_DEVICE = 24  # of the frames: themselves, and several trials' with their splines
 
 
 def trial_frames(
@@ -38,6 +40,21 @@ def trial_frames(
     if disc is not None:
         observation = with_sky(observation, disc, context)
     return high_passed(observation, highpass, context)
+
+
+def kept_for_trials(
+    observation: Observation, settings: ReductionSettings, context: Context
+) -> Observation:
+    """With its frames on any GPU that has room, if no step of a trial needs them on the host.
+
+    They then serve only `trial_frames` with point sources, and `reduce_with`.
+    """
+    device, library = context.device, observation.library
+    size = _COPIES_ON_DEVICE * observation.cube.nbytes + (0 if library is None else library.nbytes)
+    if not (device and device.keeps(size)) or reads_whole_frames(settings):
+        return observation
+    library = None if library is None else sent_whole(library)
+    return dataclasses.replace(observation, cube=sent_whole(observation.cube), library=library)
 
 
 def reduce_with(

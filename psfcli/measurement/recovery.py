@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psfcli.arrays import Array, Mask
+from psfcli.arrays import Array
 from psfcli.covariance.regions import RegionCache
 from psfcli.detection.apertures import Measured, disc_weights
 from psfcli.detection.false_alarms import significance
@@ -18,13 +18,13 @@ from psfcli.fitting.sources import PointSource
 from psfcli.geometry.sampling import find_peaks, nearest_pixel, sample_map
 from psfcli.geometry.sky import Grid, sky_offset
 from psfcli.hotelling.flux_maps import make_maps, remake_maps
-from psfcli.hotelling.gridding import Source
 from psfcli.hotelling.observer import Observer
+from psfcli.hotelling.planet import Source
 from psfcli.hotelling.search import SearchPlan, make_observer
 from psfcli.injection.planets import planet_sources
-from psfcli.injection.trials import frames_within, trial_frames
+from psfcli.injection.trials import frames_within, kept_for_trials, trial_frames
 from psfcli.measurement.branches import Experiment, Trial
-from psfcli.observation import Observation
+from psfcli.observation import Observation, high_passed
 from psfcli.psf.stamps import Stamp, planet_stamps
 from psfcli.runtime.context import Context
 from psfcli.settings.kinds import Planet, SkyCircle
@@ -34,7 +34,7 @@ from psfcli.subtraction.reduction import Reduction, reduce_observation
 REAL_SOURCE = 4.0  # Gaussian-equivalent σ from which a source's surroundings get no planets
 _POOLED_REACH = 1.5  # FWHM to each side of a planet's ring, from which its noise is taken
 _FIT_REACH = 3  # likewise, in which a search may fit a planet and its neighbours
-_SEARCH_COPIES = 4  # of its frames, that a search holds at its peak
+_SEARCH_COPIES = 8  # of its frames, that a search holds at its peak, with room to work in
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,11 +51,15 @@ class Injector:
         return planet_sources(self.observation, planets, stamps=self.stamps, spectrum=self.spectrum)
 
     def frames(
-        self, planets: Sequence[Planet], context: Context, *, highpass: float | None
+        self,
+        planets: Sequence[Planet],
+        context: Context,
+        *,
+        kept: Observation,
+        highpass: float | None,
     ) -> tuple[Observation, RegionCache | None]:
-        """With the planets in them, and filtered; and any covariances that are known of those."""
-        sources = self.sources(planets)
-        return trial_frames(self.observation, sources, context, highpass=highpass), None
+        """Its frames, as `kept` for trials, with the planets and filtered; and any cache."""
+        return trial_frames(kept, self.sources(planets), context, highpass=highpass), None
 
 
 class Untouched(NamedTuple):
@@ -100,6 +104,7 @@ class ApertureExperiment:
     ) -> None:
         self._bands = None if radius is None else [(0, radius)]
         self._injector = injector
+        self._frames = kept_for_trials(injector.observation, settings, context)
         self._settings = settings
         self._definition = definition
         self._grid = injector.observation.grid
@@ -116,8 +121,8 @@ class ApertureExperiment:
         )
         self.images = untouched.images.reshape(-1, *self._grid.shape)
         self._without = self._snrs(self.images)
-        residual_bytes = len(self._patterns) * injector.observation.cube.nbytes
-        self.trial_bytes = _trial_bytes(injector.observation, residual_bytes)
+        # Its own frames, their residuals, and as much again to work in.
+        self.trial_bytes = 2 * (1 + len(self._patterns)) * injector.observation.cube.nbytes
 
         sigma = np.fmax.reduce([significance(*snr.pooled) for snr in self._without])
         clear = find_peaks(sigma, threshold=REAL_SOURCE, spacing=self.fwhm)
@@ -165,7 +170,9 @@ class ApertureExperiment:
         return measured.noise.reshape(-1, *x.shape), measured.freedom.reshape(-1, *x.shape)
 
     def _reduced(self, planets: Sequence[Planet], context: Context) -> Reduction:
-        frames, cache = self._injector.frames(planets, context, highpass=self._settings.highpass)
+        frames, cache = self._injector.frames(
+            planets, context, kept=self._frames, highpass=self._settings.highpass
+        )
         return reduce_observation(frames, self._settings, context, cache=cache, bands=self._bands)
 
     def _snrs(self, images: Array) -> list[ImageSnr]:
@@ -191,10 +198,12 @@ class FluxMapExperiment:
     zone_width = 0.0
 
     def __init__(self, injector: Injector, plan: SearchPlan, context: Context) -> None:
-        self._injector = injector
         self._plan = plan
         observation = injector.observation
         self._grid = observation.grid
+        width = plan.settings.highpass
+        stamps = [stamp.high_passed(width) if width else stamp for stamp in injector.stamps]
+        self._model = replace(plan.planet, stamps=stamps, spectrum=injector.spectrum)
         # The search's flux unit is its own template, which need not be the planet injected.
         template = planet_stamps(
             observation.psf, fwhm=plan.planet.fwhm, stretch=observation.stretch
@@ -203,8 +212,9 @@ class FluxMapExperiment:
         self._unit = searched / aperture_sum(injector.stamps, injector.spectrum, injector.fwhm)
         inner, outer = plan.settings.inner, plan.settings.outer
         assert inner is not None and outer is not None
-        observer, region = self._observer((), context)
-        self.trial_bytes = _trial_bytes(observation, _SEARCH_COPIES * observer.frames.values.nbytes)
+        observer, region = make_observer(high_passed(observation, width, context), plan, context)
+        self._observer = observer
+        self.trial_bytes = _SEARCH_COPIES * observer.frames.values.nbytes
         maps = make_maps(observer, region, context, inner=inner, outer=outer)
         self._without = maps.within(region)  # which lets go of the residual frames
         self._flux = self._without.flux * self._unit
@@ -214,11 +224,11 @@ class FluxMapExperiment:
 
     def trial(self, planets: Sequence[Planet], context: Context) -> Trial:
         """Repeat the search with the planets."""
-        return self._searched(self._observer(planets, context)[0], planets, context)
+        return self._searched(self._with(planets), planets, context)
 
     def imaged_trial(self, planets: Sequence[Planet], context: Context) -> tuple[Trial, Array]:
         """Likewise, with what the planets add to the `images`."""
-        observer, region = self._observer(planets, context)
+        observer, region = self._with(planets), self._without.region
         trial = self._searched(observer, planets, context)
         residuals = observer.measure([], in_full=True).residuals
         assert residuals is not None
@@ -226,10 +236,7 @@ class FluxMapExperiment:
 
     def _searched(self, observer: Observer, planets: Sequence[Planet], context: Context) -> Trial:
         x, y = _pixels(self._grid, planets)
-        separations, angles, fluxes = np.transpose(planets)
-        injected = [
-            Source(*each) for each in zip(*sky_offset(separations, angles), fluxes / self._unit)
-        ]
+        injected = _sources(planets, unit=self._unit)
         maps = remake_maps(observer, self._without, injected, context)
         signal = sample_map(maps.flux * self._unit - self._flux, x, y)
         added = nearest_pixel((maps.error * self._unit) ** 2 - self._error**2, x, y)
@@ -254,9 +261,11 @@ class FluxMapExperiment:
             return self
         near = copy.copy(self)
         near._plan = replace(self._plan, settings=replace(settings, outer=outer))
-        observer, region = near._observer((), context)
+        near._observer, region = make_observer(
+            self._observer.frames.observation, near._plan, context
+        )
         near._without = self._without.within(region)
-        flux, error = remake_maps(observer, near._without, [], context)
+        flux, error = remake_maps(near._observer, near._without, [], context)
         near._flux, near._error = flux * self._unit, error * self._unit
         return near
 
@@ -266,19 +275,18 @@ class FluxMapExperiment:
         freedom = np.broadcast_to(ring_freedom(radii, self.fwhm)[:, None], noise.shape)
         return noise[None], freedom[None]
 
-    def _observer(self, planets: Sequence[Planet], context: Context) -> tuple[Observer, Mask]:
-        frames, _ = self._injector.frames(planets, context, highpass=self._plan.settings.highpass)
-        return make_observer(frames, self._plan, context)
+    def _with(self, planets: Sequence[Planet]) -> Observer:
+        return self._observer.with_planets(_sources(planets, unit=1), self._model)
+
+
+def _sources(planets: Sequence[Planet], *, unit: float) -> list[Source]:
+    separations, angles, fluxes = np.transpose(planets)
+    return [Source(*each) for each in zip(*sky_offset(separations, angles), fluxes / unit)]
 
 
 def _sharing_noise(planets: Sequence[Planet], fwhm: float) -> Array:
     """(planet,): how many add to the noise of each one's ring, which is pooled with the next."""
     return ring_weights(np.array([each.separation for each in planets]), fwhm).sum(axis=1)
-
-
-def _trial_bytes(observation: Observation, held: int) -> int:
-    """For its own frames, what it has `held` beside them, and as much again to work in."""
-    return 2 * (observation.cube.nbytes + held)
 
 
 def _pixels(grid: Grid, planets: Sequence[Planet | SkyCircle]) -> tuple[Array, Array]:

@@ -15,11 +15,11 @@ from psfcli.arrays import Array, finite_mean, ratio
 from psfcli.fitting.maps import Convolution, FilteredMaps, Reducer
 from psfcli.fitting.sources import Optics, PointSource
 from psfcli.geometry.resample import Derotator
-from psfcli.hotelling.gridding import Source
 from psfcli.hotelling.observer import MatchedFilter
+from psfcli.hotelling.planet import Source
 from psfcli.hotelling.search import SearchPlan, make_observer
 from psfcli.injection.planets import add_point_sources
-from psfcli.injection.trials import frames_within, reduce_with
+from psfcli.injection.trials import frames_within, kept_for_trials, reduce_with
 from psfcli.observation import Observation
 from psfcli.runtime.context import Context
 from psfcli.runtime.memory import row_pieces
@@ -73,7 +73,8 @@ class _SubtractionReducer:
         self._optics = optics
         self._context = context
         self._reach = _ANNULI_REACH * optics.fwhm
-        self._cropped = frames_within(observation, self._settings, farthest + self._reach)
+        cropped = frames_within(observation, self._settings, farthest + self._reach)
+        self._cropped = kept_for_trials(cropped, self._settings, context)
         self.trial_bytes = _COPIES * self._cropped.cube.nbytes
         self._filter = _matched_filter(optics, self._cropped.grid.shape)
 

@@ -20,7 +20,7 @@ from psfcli.preparation.registration import Track
 from psfcli.preparation.starlight import box_mean
 from psfcli.runtime.context import Context
 from psfcli.runtime.memory import PIECE_BYTES, row_pieces
-from psfcli.runtime.parallel import frame_by_frame, side_by_side
+from psfcli.runtime.parallel import side_by_side, threads_for_frames
 from psfcli.settings.shared import InputSettings
 
 _FRAMES_FOR_CLUSTERS = 5
@@ -80,8 +80,10 @@ class ChannelCleaner:
         if self._is_damaged:
             self._mend(model)
         else:
-            frame_by_frame(
-                self._fill, np.flatnonzero(self._missing).tolist(), pixels=self.values[0].size
+            side_by_side(
+                self._fill,
+                np.flatnonzero(self._missing).tolist(),
+                most=threads_for_frames(self.values[0].size),
             )
         missing = self._count_missing()
         self._filled[:] = [np.count_nonzero(each) for each in self._bad] - missing
@@ -105,7 +107,9 @@ class ChannelCleaner:
                 bad_pixels.mend(self.values[number], self._bad[number], starlight)
                 return rays is not None and rays.may_be_in(self.values[number] - starlight)
 
-        struck = frame_by_frame(mend, range(len(self.values)), pixels=self.values[0].size)
+        struck = side_by_side(
+            mend, range(len(self.values)), most=threads_for_frames(self.values[0].size)
+        )
         # In turn, since each is compared with its neighbours.
         for number in np.flatnonzero(struck).tolist():
             assert rays and model

@@ -42,7 +42,7 @@ from psfcli.preparation.starlight import (
     variability,
 )
 from psfcli.runtime.context import Context
-from psfcli.runtime.parallel import frame_by_frame
+from psfcli.runtime.parallel import side_by_side, threads_for_frames
 
 _TEMPLATE_FRAMES = 25
 _LARGEST_ERROR = 0.1  # FWHM; a fit that is less sure has not found the star
@@ -172,7 +172,7 @@ class Tracker:
                 return unmoved if unmoved.error < bound else found
 
         x, y, gain, error = np.transpose(
-            frame_by_frame(match, range(len(frames)), pixels=frames[0].size)
+            side_by_side(match, range(len(frames)), most=threads_for_frames(frames[0].size))
         )
         return Track(
             frames=frames,
@@ -198,7 +198,7 @@ class Tracker:
             with self._context.stage("registering"):
                 return self._window(frames, number)
 
-        windows = frame_by_frame(window_of, numbers, pixels=frames[0].size)
+        windows = side_by_side(window_of, numbers, most=threads_for_frames(frames[0].size))
         return [window for window in windows if window]
 
 
@@ -364,8 +364,10 @@ class Template:
         return match
 
     def _matches(self, windows: Sequence[Window], starts: Sequence[Match]) -> list[Match]:
-        return frame_by_frame(
-            lambda pair: self.match(*pair), zip(windows, starts), pixels=self._side**2
+        return side_by_side(
+            lambda pair: self.match(*pair),
+            zip(windows, starts),
+            most=threads_for_frames(self._side**2),
         )
 
     def _aligned(self, windows: Sequence[Window], matches: Sequence[Match]) -> Array:

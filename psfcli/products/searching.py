@@ -13,7 +13,7 @@ from psfcli.arrays import Array, pieces, ratio
 from psfcli.doubts import withholding
 from psfcli.errors import InputError
 from psfcli.geometry.sky import Grid
-from psfcli.hotelling.gridding import PlanetModel
+from psfcli.hotelling.planet import PlanetModel
 from psfcli.hotelling.search import Search, SearchPlan, plan_search, search_observation
 from psfcli.hotelling.stored import PixelCovariance, frame_digest
 from psfcli.injection.saturating import detector_ceiling

@@ -17,7 +17,7 @@ import numpy as np
 from psfcli.arrays import Array, pieces
 from psfcli.errors import InputError, PsfcliError
 from psfcli.phrases import spell_size
-from psfcli.runtime.device import Device, is_on_device
+from psfcli.runtime.device import Device, empty_on_device, is_on_device
 from psfcli.runtime.machine import address_limit, addresses_left, mapped_memory, memory_limit
 
 PIECE_BYTES = 16 * 2**20  # how much of a large array one step touches
@@ -100,11 +100,14 @@ class Workspace:
             return self._recycled(shape, dtype, most)
         return self._allocated(shape, dtype, most)
 
-    def busy(self, shape: tuple[int, ...]) -> Array:
+    def busy(self, shape: tuple[int, ...], *, like: Array | None = None) -> Array:
         """Likewise float32, that is rewritten so often that it may take more room.
 
-        While there is plenty, its memory is kept for the next: fresh pages are slow to touch.
+        While there is plenty, its memory is kept for the next: fresh pages are slow to touch. It is
+        on the GPU if an array that it is to be `like` is.
         """
+        if like is not None and is_on_device(like):
+            return empty_on_device(shape, dtype=np.float32)
         return self._recycled(shape, np.float32, self._most_with_busy)
 
     @contextlib.contextmanager
@@ -271,3 +274,10 @@ def _mapping_of(array: Array) -> mmap.mmap | None:
 def row_pieces(array: Array) -> list[slice]:
     """Slices of the first axis that each span about PIECE_BYTES, for work within the budget."""
     return pieces(len(array), PIECE_BYTES // max(1, array.strides[0]))
+
+
+def frame_pieces(frames: Array) -> list[slice]:
+    """Likewise of about PIECE_BYTES of one channel's frames (time, ..., y, x)."""
+    return pieces(
+        len(frames), PIECE_BYTES // (frames.dtype.itemsize * math.prod(frames.shape[-2:]))
+    )

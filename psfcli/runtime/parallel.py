@@ -8,10 +8,12 @@ import threading
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
-from psfcli.arrays import Array
+import numpy as np
+
+from psfcli.arrays import Array, Index
 from psfcli.runtime.context import Context, current_context, in_current_stage
-from psfcli.runtime.device import is_on_device
-from psfcli.runtime.memory import PIECE_BYTES
+from psfcli.runtime.device import empty_on_device, is_on_device, to_device
+from psfcli.runtime.memory import PIECE_BYTES, row_pieces
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -20,42 +22,68 @@ _PIXELS_PER_THREAD = 2**16
 
 
 def side_by_side(
-    task: Callable[[Item], Result], items: Iterable[Item], *, size: float = PIECE_BYTES / 2
+    task: Callable[[Item], Result],
+    items: Iterable[Item],
+    *,
+    size: float = PIECE_BYTES / 2,
+    most: int = sys.maxsize,
 ) -> list[Result]:
-    """The `task` of each item, in order."""
+    """The `task` of each item, in order. At `most` so many threads take part."""
     items = list(items)
     context = current_context()
-    if context is None or (len(items) == 1 and context.pool.is_own_thread):
+    if context is None or (min(len(items), most) == 1 and context.pool.is_own_thread):
         return [task(item) for item in items]
-    return context.pool.map(in_current_stage(task), items, most=context.workspace.at_once(size))
+    most = min(most, context.workspace.at_once(size))
+    return context.pool.map(in_current_stage(task), items, most=most)
 
 
-def frame_by_frame(
-    task: Callable[[Item], Result], items: Iterable[Item], *, pixels: int
-) -> list[Result]:
-    """Likewise, for tasks that take many short steps on so many `pixels`.
+def threads_for_frames(pixels: int) -> int:
+    """How many gain by tasks that take many short steps on frames of so many `pixels`.
 
-    Each step hands over the GIL. For small frames, more than a few threads are slower than one.
+    Each step hands over the GIL, so for small frames more than a few are slower than one.
     """
-    context = current_context()
-    if context is None:
-        return [task(item) for item in items]
-    return context.pool.map(
-        in_current_stage(task), items, most=max(2, pixels // _PIXELS_PER_THREAD)
-    )
+    return max(2, pixels // _PIXELS_PER_THREAD)
 
 
-def on_arrays(
-    task: Callable[[Item], Result], items: Iterable[Item], *, like: Array
-) -> list[Result]:
-    """Likewise, for arrays that lie where the one that they are `like` does.
+def threads_for(values: Array) -> int:
+    """Likewise on an array. A GPU does one thing at a time, and more only contend for the GIL."""
+    return 1 if is_on_device(values) else sys.maxsize
 
-    A GPU is asked from this thread alone: it does one thing at a time, and more threads only
-    contend for the GIL.
+
+def in_order_where_they_meet(
+    task: Callable[[Item], object], items: Sequence[Item], places: Sequence[Index], *, size: float
+) -> None:
+    """`side_by_side`, for tasks that each write to their `places` (n,) in one array.
+
+    A task starts once the earlier ones that share a place with it have ended.
     """
-    return (
-        [task(item) for item in items] if is_on_device(like) else side_by_side(task, items, size=0)
-    )
+    last_writer = np.full(max((own.max(initial=0) for own in places), default=0) + 1, -1)
+    earlier = []
+    for number, own in enumerate(places):
+        earlier.append(np.unique(last_writer[own]))
+        last_writer[own] = number
+    ended = [threading.Event() for _ in items]
+
+    def in_turn(number: int) -> None:
+        try:
+            for other in earlier[number][earlier[number] >= 0]:
+                ended[other].wait()
+            task(items[number])
+        finally:
+            ended[number].set()
+
+    side_by_side(in_turn, range(len(items)), size=size)
+
+
+def sent_whole(values: Array) -> Array:
+    """A copy on the GPU of a cube, which may be in a scratch file."""
+    sent = empty_on_device(values.shape, dtype=values.dtype.type)
+
+    def send(rows: slice) -> None:
+        sent[rows] = to_device(values[rows])
+
+    side_by_side(send, row_pieces(values))
+    return sent
 
 
 def both(first: Callable[[], Item], second: Callable[[], Result]) -> tuple[Item, Result]:
@@ -114,7 +142,7 @@ def pipeline(
             raise
 
     context = current_context()
-    side_by_side(work, range(min(context.pool.workers, most) if context else 1), size=size)
+    side_by_side(work, range(context.pool.workers if context else 1), size=size, most=most)
 
 
 def spread(

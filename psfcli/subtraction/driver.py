@@ -29,6 +29,7 @@ _FEW_OUTPUTS = 4  # with fewer, more targets go together, so that the matrix pro
 _BYTES_WRITTEN_AT_ONCE = 64 * 2**20  # of the residual cube, which may be a scratch file
 _ANNULI_REMEMBERED = 2  # threads work on neighbouring zones, which may straddle two
 _STACKS_REMEMBERED = 3  # likewise
+_CACHES_AT_ONCE = 8  # those of trials that run side by side, and as much for their frames
 _LIGHT_ZONES = 7  # at once on a GPU, if their solves are short; more only contend for the GIL
 _MOST_TARGETS = 768  # of a block of long runs, which bounds its memory
 _PAIRS_AT_ONCE = 2**16  # of a target and a frame; their angles then stay in the cache
@@ -222,7 +223,7 @@ class _ZonePreparer:
     """Gets zones ready to be solved, or takes them from the `cache` of runs on one observation.
 
     Where margins overlap, covariances are united from those of blocks. Threads may share one.
-    Zones of so many `frames` stay `on_device` if it has room, and no cache would keep them there.
+    Zones of so many `frames` stay `on_device` if it has room, also for all that a cache may keep.
     """
 
     def __init__(
@@ -237,8 +238,11 @@ class _ZonePreparer:
         overlap = zones_of_pixel.sum() / np.count_nonzero(zones_of_pixel)
         device = context.device
         self._use_blocks = moments_suffice and overlap > _LEAST_OVERLAP and not device
-        has_room = device is not None and device.at_once(_zone_bytes(plan, frames)) > 0
-        self.on_device = has_room and self._cache is None
+        self.on_device = bool(
+            device
+            and device.at_once(_zone_bytes(plan, frames))
+            and device.keeps(_CACHES_AT_ONCE * self._cache.capacity if self._cache else 0)
+        )
         self._blocks: dict[Stack, PixelBlocks | None] = {}
         self._edges = np.cumsum([0, *map(len, self._regions)]).tolist()
         self._read: dict[Stack, Array] = {}

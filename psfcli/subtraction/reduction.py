@@ -146,6 +146,13 @@ def reduce_observation(
     )
 
 
+def reads_whole_frames(settings: ReductionSettings) -> bool:
+    """Whether it filters them, iterates, or levels their background, as only the processor does."""
+    iterates = isinstance(settings, IterableSettings) and settings.iterations
+    levels = _leaves_background(method_for(settings), reference_rule(settings).modes)
+    return bool(settings.highpass or iterates or levels)
+
+
 def residual_shape(reduction: Reduction) -> tuple[int, ...]:
     """The shape of `reduction.residuals()`."""
     _, exposures, channels, _ = reduction.in_zones.values.shape
@@ -184,13 +191,17 @@ def significance_warnings(settings: Settings) -> list[str]:
     return [str(doubt) for doubt in significance_doubts(settings)]
 
 
+def _leaves_background(method: Method, modes: frozenset[str]) -> bool:
+    return not method.zero_mean and ("rdi" in modes or method.non_negative)
+
+
 def _on_background(
     observation: Observation, plan: Plan, context: Context, *, iterated: bool
 ) -> Observation:
     """The frames themselves, unless the method would leave some of their background."""
     rdi = "rdi" in plan.rule.modes
     non_negative = plan.method.non_negative
-    if plan.method.zero_mean or not (rdi or non_negative):
+    if not _leaves_background(plan.method, plan.rule.modes):
         return observation
     clear = _clear_pixels(observation, plan)
     if rdi:

@@ -12,8 +12,8 @@ from psfcli.geometry.sky import Grid
 from psfcli.geometry.zones import SkyMask
 from psfcli.observation import Observation
 from psfcli.runtime.context import Context
-from psfcli.runtime.device import is_on_device, to_device
-from psfcli.runtime.memory import PIECE_BYTES
+from psfcli.runtime.device import is_on_device, numpy_for, placed_with, to_device
+from psfcli.runtime.memory import frame_pieces
 from psfcli.settings.kinds import SkyCircle
 from psfcli.settings.shared import BaselineSettings, ReductionSettings
 
@@ -142,10 +142,13 @@ class Stack:
     def read(self, pixels: Index) -> Array:
         """Every frame's values (frame, pixel) at flat pixel indices, as float32.
 
-        They are on the GPU if the rescaler is.
+        They are on the GPU if the rescaler is, or without one if the cube is.
         """
         shape = (len(self), len(pixels))
-        out = self.rescaler.empty(shape) if self.rescaler else np.empty(shape, np.float32)
+        if self.rescaler:
+            out = self.rescaler.empty(shape)
+        else:
+            out = numpy_for(self.observation.cube).empty(shape, np.float32)
         science = len(self) - len(self._library)
         _gather(self.observation.cube[self.exposures, self.channel], pixels, out[: self.targets])
         _gather(self._library[:, self.channel], pixels, out[science:])
@@ -204,13 +207,16 @@ def _gather(frames: Array, pixels: Index, out: Array) -> None:
     """Fill `out` (frame, pixel) from the flat `pixels` of `frames` (frame, y, x)."""
     if not len(frames):
         return
+    width = frames.shape[2]
+    if is_on_device(frames):
+        out[...] = placed_with(frames[:, pixels // width, pixels % width], out)
+        return
     if is_on_device(out):
         gathered = np.empty(out.shape, out.dtype)
         _gather(frames, pixels, gathered)
         out[...] = to_device(gathered)
         return
-    _, height, width = frames.shape
-    for rows in pieces(len(frames), PIECE_BYTES // (frames.strides[1] * height)):
+    for rows in frame_pieces(frames):
         some = frames[rows]
         if some.flags.c_contiguous and some.dtype == out.dtype:
             # "wrap" skips a buffer.

@@ -117,13 +117,18 @@ class _SharingInjector(Injector):
     _last: dict[Any, tuple[Observation, RegionCache]] = field(default_factory=dict)
 
     def frames(
-        self, planets: Sequence[Planet], context: Context, *, highpass: float | None
+        self,
+        planets: Sequence[Planet],
+        context: Context,
+        *,
+        kept: Observation,
+        highpass: float | None,
     ) -> tuple[Observation, RegionCache | None]:
         """As an Injector's."""
         key = (tuple(planets), highpass)
         if key not in self._last:
             self._last.clear()
-            frames, _ = super().frames(planets, context, highpass=highpass)
+            frames, _ = super().frames(planets, context, kept=kept, highpass=highpass)
             self._last[key] = frames, RegionCache(self.capacity)
         return self._last[key]
 

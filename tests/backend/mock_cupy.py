@@ -16,7 +16,7 @@ ATTRIBUTES = {"T", "dtype", "nbytes", "ndim", "shape", "size"}
 # Those that were seen to work on a GPU. Try any other there before it is added.
 FUNCTIONS = {
     "bincount", "broadcast_arrays", "cholesky", "concatenate", "copyto", "eigh", "empty_like",
-    "hstack", "inv", "irfft2", "rfft2", "roll", "split", "stack", "where",
+    "hstack", "inv", "irfft2", "pad", "rfft2", "roll", "split", "stack", "where",
 }  # fmt: skip
 MAKERS = {"arange", "empty", "eye", "ones", "zeros"}
 
@@ -149,6 +149,9 @@ def modules():
     return {
         "cupy": cupy,
         "cupyx": named(empty_pinned=np.empty),
-        "cupyx.scipy.ndimage": named(map_coordinates=map_coordinates),
+        "cupyx.scipy.ndimage": named(
+            map_coordinates=map_coordinates,
+            spline_filter1d=functools.partial(call, ndimage.spline_filter1d),
+        ),
         "cupyx.scipy.linalg": named(solve_triangular=solve_triangular),
     }

@@ -158,24 +158,43 @@ def test_a_cube_that_does_not_fit_is_done_in_pieces(
     assert not gpu or gpu.largest < size
 
 
-def test_a_search_sends_its_frames_once(cli, scenes, mock, monkeypatch):
-    sizes = []
-    monkeypatch.setattr(
-        sys.modules["cupy"],
-        "asarray",
-        lambda values: (
-            sizes.append(isinstance(values, np.ndarray) and values.size)
-            or mock_cupy.asarray(values)
-        ),
-    )
+@pytest.fixture
+def sent(mock, monkeypatch):
+    """The shapes of the float32 arrays that go to the device, which are those of pixels."""
+    shapes = []
+
+    def asarray(values):
+        if isinstance(values, np.ndarray) and values.dtype == np.float32:
+            shapes.append(values.shape)
+        return mock_cupy.asarray(values)
+
+    monkeypatch.setattr(sys.modules["cupy"], "asarray", asarray)
+    return shapes
+
+
+def test_a_search_sends_its_frames_once(cli, scenes, sent):
     cli(f"hotelling long.fits {COMMON} --device cuda -o cuda.fits")
-    assert sum(size >= 180 * 41 * 41 for size in sizes) == 2  # the values, and which are known
+    assert sent == [(180, 41, 41)]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["klip -k 5", "hotelling"])
+@pytest.mark.parametrize("method", ["klip cube.fits -k 5", "hotelling cube.fits"])
+def test_more_trials_send_no_more_frames(cli, scenes, sent, method):
+    cli(f"{method} {COMMON} -o product.fits")
+    counts = []
+    for branches in (2, 5):
+        sent.clear()
+        cli(f"contrast product.fits --branches {branches} --device cuda -o {branches}.csv")
+        counts.append(len(sent))
+    assert counts[0] == counts[1] > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method", ["klip cube.fits -k 5", "klip ifs.fits -k 5", "hotelling cube.fits"]
+)
 def test_limits_and_companions_equal_the_processors(cli, scenes, gpu, method):
-    cli(f"{method} cube.fits {COMMON} -o product.fits")
+    cli(f"{method} {COMMON} -o product.fits")
     limits = {}
     for name in ("cpu", "cuda"):
         cli(f"contrast product.fits --branches 2 --device {name} -o {name}.csv")

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from psfcli.backend import kernels
-from psfcli.backend.resampling import CubeSplines, Splines, bridge_gaps, correlate
+from psfcli.backend.resampling import Splines, bridge_gaps, correlate, cube_splines
 from tests.backend.fences import fenced  # noqa: F401
 from tests.support import spot
 
@@ -90,7 +90,7 @@ def test_a_cubes_splines_give_what_those_of_its_frames_do(route, exposures):
     cube[8:, 2][rng.random((11, 17, 22)) < 0.03] = np.nan
     dx, dy = rng.uniform(-12, 12, (2, 700))
     channels, zooms = np.array([2, 0]), np.array([0.8, 1.25])
-    splines = CubeSplines(cube, empty=np.empty)
+    splines = cube_splines(cube, empty=np.empty)
     for part in splines.parts:
         splines.fit(part)
     out = np.empty((2, exposures.stop - exposures.start, 700), "f4")

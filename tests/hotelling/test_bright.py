@@ -22,7 +22,8 @@ def test_a_companion_that_varies_keeps_its_place_and_its_mean_flux():
     found = search(fluxes[:, None, None] * planet(SHAPE, ANGLES, 20, 40)).candidates
     assert (found["SEP"][0], found["PA"][0]) == pytest.approx((20, 40), abs=0.02)
     assert found["FLUX"][0] == pytest.approx(fluxes.mean(), rel=0.005)
-    assert abs(found["FLUX"][0] - fluxes.mean()) < 4 * found["FLUX_ERR"][0] < 0.02 * fluxes.mean()
+    assert abs(found["FLUX"][0] - fluxes.mean()) < 4 * found["FLUX_ERR"][0]
+    assert found["FLUX_ERR"][0] < fluxes.std() / 2  # some of its changes could be cloud
     assert found["CAUTION"][0] == "" and found["MISFIT"][0] < 0.01
     assert all(found["CAUTION"][1:] != "") or found["FAP_FIELD"][1:].min() > 0.01
 
@@ -46,7 +47,9 @@ def test_a_bright_sharp_source_is_secure_and_is_the_peak_of_a_whole_map(flux):
 
 def test_no_flux_is_better_known_than_the_psf_can_be_drawn():
     """Noise alone would give this one to a part in a million."""
-    found = search(2e5 * planet(SHAPE, ANGLES, 20.3, 40)).candidates
+    result = search(2e5 * planet(SHAPE, ANGLES, 20.3, 40))
+    found, peak = result.candidates, np.nanargmax(result.flux)
+    assert 5e-4 < result.flux_error.flat[peak] / result.flux.flat[peak] < 2e-3
     assert abs(found["FLUX"][0] - 2e5) < 3 * found["FLUX_ERR"][0]
     assert 5e-4 < found["FLUX_ERR"][0] / 2e5 < 2e-3
 

@@ -8,7 +8,7 @@ import pytest
 import psfcli
 from psfcli.hotelling import removal
 from psfcli.hotelling.flux_maps import make_maps, remake_maps
-from psfcli.hotelling.gridding import Source, Wings
+from psfcli.hotelling.planet import Source, Wings
 from psfcli.hotelling.removal import SourceFit
 from psfcli.hotelling.search import make_observer, plan_search
 from psfcli.psf.stamps import Stamp

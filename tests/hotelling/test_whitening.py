@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from psfcli.backend import kernels, whitening
+from psfcli.hotelling import patches
 from psfcli.hotelling.patches import Patches, TrainingFrames
 from psfcli.runtime.context import running
 from tests.backend.fences import fenced  # noqa: F401
@@ -66,7 +67,8 @@ def whitened(frames, side, training, usable=None, wanted=None, spread=None):
     series = np.ascontiguousarray(frames.reshape(len(frames), -1).T, "f4")
     out = np.zeros_like(series)
     with running() as context:
-        Patches(everywhere if usable is None else usable, side, training).whiten(
+        patches.whiten(
+            [Patches(everywhere if usable is None else usable, side, training)],
             series,
             out,
             context,
@@ -91,6 +93,16 @@ def test_the_kernels_equal_numpy_with_gaps_and_uneven_noise(count, side, monkeyp
     monkeypatch.setattr(kernels, "available", lambda name: False)
     plain = whitened(frames, side, TrainingFrames(count=count), **options)
     assert mismatch((compiled / spread)[:, wanted], (plain / spread)[:, wanted]) < 3e-3
+
+
+@pytest.mark.parametrize("count", [12, 90])
+def test_rows_that_are_cut_up_are_whitened_as_whole_ones(count, monkeypatch):
+    frames = speckles(count, 31, noise=1)
+    frames -= frames.mean(axis=0)
+    whole = whitened(frames, 2, TrainingFrames(count=count))
+    monkeypatch.setattr(patches, "_WORK_OF_RUN", 0)
+    monkeypatch.setattr(patches, "_SHORTEST_RUN", 4)
+    assert mismatch(whitened(frames, 2, TrainingFrames(count=count)), whole) < 2e-3
 
 
 @pytest.mark.parametrize("count", [3000, 12_000])

@@ -2,10 +2,11 @@
 
 import threading
 
+import numpy as np
 import pytest
 
 from psfcli.runtime import context as contexts
-from psfcli.runtime.parallel import both, pipeline, side_by_side
+from psfcli.runtime.parallel import both, in_order_where_they_meet, pipeline, side_by_side
 
 
 @pytest.fixture
@@ -20,6 +21,21 @@ def test_outside_a_run_they_are_plain_loops():
     pipeline(range(4), lambda number: number**2, squares.append)
     assert squares == side_by_side(lambda number: number**2, range(4)) == [0, 1, 4, 9]
     assert both(lambda: 1, lambda: "b") == (1, "b")
+
+
+def test_a_task_awaits_only_the_earlier_ones_that_share_a_place(run):
+    ended = []
+    apart_has_ended = threading.Event()
+
+    def task(name):
+        assert name != "first" or apart_has_ended.wait(timeout=20)
+        ended.append(name)
+        if name == "apart":
+            apart_has_ended.set()
+
+    places = [np.array([0, 1]), np.array([1, 2]), np.array([3])]
+    in_order_where_they_meet(task, ["first", "overlapping", "apart"], places, size=0)
+    assert ended == ["apart", "first", "overlapping"]
 
 
 def test_in_a_run_the_tasks_meet_even_inside_another(run):
