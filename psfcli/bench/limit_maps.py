@@ -91,6 +91,7 @@ def _map(
         radii,
         grid,
         context,
+        sigma=ContrastSettings.default("sigma"),
         branches=branches,
         completeness=request.completeness,
         transmission=lambda places: np.ones(places.shape),

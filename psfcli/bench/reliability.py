@@ -15,14 +15,15 @@ from psfcli.bench.depth import Trials
 from psfcli.bench.run import Report
 from psfcli.defaults import resolve
 from psfcli.detection.candidates import Candidates
-from psfcli.detection.vetting import EXTENDED, OUTSHONE
 from psfcli.geometry.sky import GOLDEN_ANGLE, Grid
 from psfcli.hotelling.search import plan_search
 from psfcli.measurement.branches import Experiment
 from psfcli.measurement.limits import limit_radii, measure_limits
 from psfcli.measurement.recovery import (
+    LOWEST_SNR,
     Injector,
     make_experiment,
+    sigmas_of,
 )
 from psfcli.observation import Observation
 from psfcli.psf.stamps import planet_stamps
@@ -34,7 +35,6 @@ from psfcli.settings.shared import ReductionSettings, StarlightSettings
 _STRENGTHS = np.array([5, 8, 12, 20, 30])  # S/N; each radius gets each in turn
 
 _LEVELS = (0.01, 0.1, 0.5)  # of FAP_FIELD
-_LOWEST_SNR = 2.5  # low enough for every peak under those levels to be listed
 _SIMULATED_FRAMES = 40
 _LEAST_TO_SPLIT = 8  # exposures; fewer are searched only as a whole
 _PLANETS_PER_REPEAT = 16  # at each radius
@@ -178,7 +178,7 @@ def methods_on_trial(request: Request) -> list[StarlightSettings]:
     return [
         KlipSettings(outer=request.outer),
         LociSettings(outer=request.outer),
-        HotellingSettings(outer=request.outer, no_residuals=True, threshold=_LOWEST_SNR),
+        HotellingSettings(outer=request.outer, no_residuals=True, threshold=LOWEST_SNR),
     ]
 
 
@@ -207,7 +207,7 @@ def _cases(request: Request, context: Context) -> Iterator[tuple[str, str, Obser
 
 def _candidates(observation: Observation, settings: StarlightSettings) -> Candidates:
     if isinstance(settings, ReductionSettings):
-        return api.detect(api.reduce(observation, settings), threshold=_LOWEST_SNR).candidates
+        return api.detect(api.reduce(observation, settings), threshold=LOWEST_SNR).candidates
     assert isinstance(settings, HotellingSettings)
     return api.search(observation, settings).candidates
 
@@ -235,18 +235,9 @@ def sigmas_found(
     *,
     as_points: bool = False,
 ) -> Array:
-    """(planet,): the significance of the best candidate within half a FWHM of each, or 0.
-
-    To be found `as_points`, they must not be marked as extended or as near a brighter source.
-    """
+    """`sigmas_of` planets that are put in the frames, for a search from the start."""
     if not planets:
         return np.zeros(0)
     assert settings.fwhm
     found = _candidates(api.inject(observation, planets), settings)
-    merged = [as_points and (EXTENDED in each or OUTSHONE in each) for each in found["CAUTION"]]
-    sigmas = []
-    for planet in planets:
-        x, y = observation.grid.sky_pixel(planet.separation, planet.position_angle)
-        near = np.hypot(found["X"] - x, found["Y"] - y) < settings.fwhm / 2
-        sigmas.append(found["SIGMA"][near & ~np.array(merged, bool)].max(initial=0))
-    return np.array(sigmas)
+    return sigmas_of(planets, found, observation.grid, fwhm=settings.fwhm, as_points=as_points)

@@ -258,6 +258,7 @@ def _measured(
             radii,
             injector.observation.grid,
             context,
+            sigma=settings.sigma,
             branches=settings.branches,
             completeness=settings.completeness,
             transmission=partial(_passed, mask, injector),

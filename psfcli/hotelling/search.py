@@ -129,10 +129,15 @@ def plan_search(
 
 def search_observation(observation: Observation, plan: SearchPlan, context: Context) -> Search:
     """Search an observation that has been through the plan's high-pass filter."""
-    settings = plan.settings
-    assert settings.inner is not None and settings.outer is not None
     context.doubt(*observation.doubts)
-    observer, region = make_observer(observation, plan, context)
+    return search_by(*make_observer(observation, plan, context), plan.settings, context)
+
+
+def search_by(
+    observer: Observer, region: Mask, settings: HotellingSettings, context: Context
+) -> Search:
+    """The rest of a search, after `make_observer`."""
+    assert settings.inner is not None and settings.outer is not None
     maps = make_maps(observer, region, context, inner=settings.inner, outer=settings.outer)
 
     def residual_cube() -> Array | None:
@@ -143,9 +148,9 @@ def search_observation(observation: Observation, plan: SearchPlan, context: Cont
         assert residuals is not None
         for batch in frames.batches(np.arange(frames.science)):
             # Indexing lets a scratch file give back its pages.
-            frames.add_sources(residuals[:], batch, maps.removed, plan.planet, numbers=batch)
+            frames.add_sources(residuals[:], batch, maps.removed, observer.planet, numbers=batch)
         cube = frames.on_detector(residuals, maps.region, context)
-        return cube[:, 0] if observation.channels == 1 else cube
+        return cube[:, 0] if cube.shape[1] == 1 else cube
 
     found, residuals = both(
         functools.partial(_with_candidates, maps, observer, settings, context), residual_cube

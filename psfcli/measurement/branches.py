@@ -59,6 +59,9 @@ class Experiment(Protocol):
     def imaged_trial(self, planets: Sequence[Planet], context: Context) -> tuple[Trial, Array]:
         """Likewise, with what the planets add to the `images`."""
 
+    def listed(self, planets: Sequence[Planet], context: Context) -> Array:
+        """(planet,): the significance at which a whole search lists each as a point, or 0."""
+
     def noise(self, radii: Array, angles: Array) -> tuple[Array, Array]:
         """(output, radius, angle): the noise without planets, and its degrees of freedom."""
 

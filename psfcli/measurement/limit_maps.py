@@ -15,13 +15,12 @@ from psfcli.detection.apertures import Measured
 from psfcli.detection.vetting import OUTSHINING, OUTSHINING_REACH, cutouts_at
 from psfcli.geometry.sampling import Interpolator, ring_median
 from psfcli.geometry.sky import Grid
-from psfcli.measurement.branches import RING_ANGLES, TRIALS_AT_ONCE, Experiment
+from psfcli.measurement.branches import RING_ANGLES, Experiment
 from psfcli.measurement.limits import Limits
+from psfcli.measurement.map_trials import flux_factors, planets_at, run_trials, trial_places
 from psfcli.measurement.merging import Response, least_to_stand_out
 from psfcli.measurement.surroundings import ridge_height
 from psfcli.runtime.context import Context
-from psfcli.runtime.parallel import spread
-from psfcli.settings.kinds import Planet
 
 _LEAST_OWN = 0.5  # of the threshold, that a planet must add itself
 _MERGES = 1.0  # FWHM from a ridge or a clear source, within which a point merges with it
@@ -29,7 +28,6 @@ _CLEAR = 1.5  # times the threshold, for a source
 _MOST_OVER_LIGHT = 16  # times the S/N of that light; a planet that needs more is never a point
 _MOST_JUDGED = 400  # places; each takes several fits, and the others go by their neighbours
 
-_RINGS_APART = 3  # of the curve's, between planets that are injected together
 _THROUGHPUT_REACH = 2.5  # σ, in FWHM, of the weight that an injected planet has at other places
 _RING_WEIGHT = 0.5  # that of the ring's own throughput, in such planets
 _FIRST_THROUGHPUT = 0.5  # a guess, for a ring that the curve has none of
@@ -77,6 +75,7 @@ def map_limits(
     grid: Grid,
     context: Context,
     *,
+    sigma: float,
     branches: int,
     completeness: float,
     transmission: Callable[[Array], Array],
@@ -120,7 +119,7 @@ def map_limits(
     # A search's own S/N may hide a disc that its check of a planet's shape will see.
     needs = needs._replace(light=np.maximum(needs.light, on_disc[rings, sectors]))
     count = max(divide_up(branches, 2), 2)  # one on a ring's disc, and one off it
-    chosen = _trial_places(places, rings, lit, np.isfinite(wanted), branches=count)
+    chosen = trial_places(places, rings, lit, np.isfinite(wanted), branches=count)
     fluxes = wanted / of_rings
     measured, responses = _injected(experiment, chosen, places, fluxes, outputs, grid, context)
     tried = np.concatenate([np.zeros(0, int), *chosen])
@@ -130,10 +129,24 @@ def map_limits(
     throughput = of_rings / _nearby_mean(losses, tried, places, lit, fwhm=fwhm)
 
     as_points = _as_points(experiment, needs, places, outputs, responses, grid)
+    of_sky = threshold
     threshold = np.maximum(needs.threshold, as_points + special.ndtri(completeness))
+    surviving = np.where(throughput > _LEAST_THROUGHPUT, throughput, 0)
+    if on_disc.any():
+        for_half = (threshold - special.ndtri(completeness)) * noise
+        on_sky = (curve.flux * curve.transmission / curve.margin)[curve.best]
+        threshold *= flux_factors(
+            experiment,
+            places,
+            rings,
+            context,
+            fluxes=np.where(lit, ratio(for_half, surviving), np.nan),
+            on_sky=_along_radius(on_sky, radii, places),
+            raised=ratio(threshold, of_sky),
+            sigma=sigma,
+        )
 
     passed = transmission(places)
-    surviving = np.where(throughput > _LEAST_THROUGHPUT, throughput, 0)
     flux = ratio(threshold * noise, surviving * passed)
     layers = np.array([flux, threshold, noise, throughput, passed])
     return LimitMap(*grid.as_images(layers, region))
@@ -239,26 +252,6 @@ def _as_points(
     return needed
 
 
-def _trial_places(
-    places: Array, rings: Index, lit: Mask, usable: Mask, *, branches: int
-) -> list[Index]:
-    """For each trial, the numbers of its places: one on every third ring.
-
-    A ring's places that are `lit` get every other planet, however few they are.
-    """
-    random = np.random.default_rng(0)
-    trials: list[list[int]] = [[] for _ in range(branches * _RINGS_APART)]
-    for ring in np.unique(rings):
-        kinds = [np.flatnonzero(usable & (rings == ring) & (lit == each)) for each in (False, True)]
-        kinds = [each[np.argsort(np.angle(places[each]))] for each in kinds if len(each)]
-        start = random.random()
-        for branch in range(branches if kinds else 0):
-            among = kinds[(branch + ring) % len(kinds)]
-            place = among[int((start + branch / branches) % 1 * len(among))]
-            trials[branch * _RINGS_APART + ring % _RINGS_APART].append(place)
-    return [np.array(trial) for trial in trials if trial]
-
-
 def _injected(
     experiment: Experiment,
     trials: list[Index],
@@ -270,11 +263,8 @@ def _injected(
 ) -> tuple[Array, list[Response]]:
     """The throughput at the places of the `trials`, one after another; and what survived there."""
     x, y = grid.center[0] + places.real, grid.center[1] + places.imag
-    planets = np.transpose([*grid.polar(x, y), fluxes])
-    jobs = [[Planet(*each) for each in planets[numbers]] for numbers in trials]
-    most = min(context.workspace.at_once(experiment.trial_bytes), TRIALS_AT_ONCE)
-    advance = context.counter("Injecting for the map", len(jobs))
-    results = spread(experiment.imaged_trial, jobs, context, most=most, advance=advance)
+    jobs = [planets_at(places[numbers], fluxes[numbers]) for numbers in trials]
+    results = run_trials(experiment, experiment.imaged_trial, jobs, context)
     throughputs = []
     responses = []
     for numbers, (trial, added) in zip(trials, results):

@@ -11,16 +11,18 @@ import numpy as np
 from psfcli.arrays import Array
 from psfcli.covariance.regions import RegionCache
 from psfcli.detection.apertures import Measured, disc_weights
+from psfcli.detection.candidates import Candidates, detect_sources
 from psfcli.detection.false_alarms import significance
 from psfcli.detection.snr import ImageSnr, near_sources, noise_pattern, ring_freedom, ring_weights
 from psfcli.detection.time_bins import ApertureHistory, reduction_histories
+from psfcli.detection.vetting import EXTENDED, OUTSHONE
 from psfcli.fitting.sources import PointSource
 from psfcli.geometry.sampling import find_peaks, nearest_pixel, sample_map
 from psfcli.geometry.sky import Grid, sky_offset
 from psfcli.hotelling.flux_maps import make_maps, remake_maps
 from psfcli.hotelling.observer import Observer
 from psfcli.hotelling.planet import Source
-from psfcli.hotelling.search import SearchPlan, make_observer
+from psfcli.hotelling.search import SearchPlan, make_observer, search_by
 from psfcli.injection.planets import planet_sources
 from psfcli.injection.trials import frames_within, kept_for_trials, trial_frames
 from psfcli.measurement.branches import Experiment, Trial
@@ -31,6 +33,7 @@ from psfcli.settings.kinds import Planet, SkyCircle
 from psfcli.settings.shared import ReductionSettings
 from psfcli.subtraction.reduction import Reduction, reduce_observation
 
+LOWEST_SNR = 2.5  # low enough for every peak that matters to be listed
 REAL_SOURCE = 4.0  # Gaussian-equivalent σ from which a source's surroundings get no planets
 _POOLED_REACH = 1.5  # FWHM to each side of a planet's ring, from which its noise is taken
 _FIT_REACH = 3  # likewise, in which a search may fit a planet and its neighbours
@@ -144,6 +147,20 @@ class ApertureExperiment:
             added /= _sharing_noise(planets, self.fwhm)
         return Trial(after.signal - before.signal, added, after.freedom), images - self.images
 
+    def listed(self, planets: Sequence[Planet], context: Context) -> Array:
+        """As an Experiment's."""
+        reduction = self._reduced(planets, context)
+        found = detect_sources(
+            reduction.image,
+            self._grid,
+            fwhm=self.fwhm,
+            threshold=LOWEST_SNR,
+            definition=self._definition,
+            histories=reduction_histories(reduction, fwhm=self.fwhm),
+            psf_fwhm=self.fwhm * float(reduction.stretch.mean()),
+        )
+        return sigmas_of(planets, found.candidates, self._grid, fwhm=self.fwhm, as_points=True)
+
     def untouched(self, x: Array, y: Array) -> Measured:
         """Each (output, point): what pixels (point,) show without planets."""
         return self._measured(self._without, x, y)
@@ -234,6 +251,12 @@ class FluxMapExperiment:
         assert residuals is not None
         return trial, self._grid.as_images(observer.north_up(residuals), region) - self.images
 
+    def listed(self, planets: Sequence[Planet], context: Context) -> Array:
+        """As an Experiment's."""
+        settings = replace(self._plan.settings, no_residuals=True, threshold=LOWEST_SNR)
+        found = search_by(self._with(planets), self._without.region, settings, context)
+        return sigmas_of(planets, found.candidates, self._grid, fwhm=self.fwhm, as_points=True)
+
     def _searched(self, observer: Observer, planets: Sequence[Planet], context: Context) -> Trial:
         x, y = _pixels(self._grid, planets)
         injected = _sources(planets, unit=self._unit)
@@ -282,6 +305,19 @@ class FluxMapExperiment:
 def _sources(planets: Sequence[Planet], *, unit: float) -> list[Source]:
     separations, angles, fluxes = np.transpose(planets)
     return [Source(*each) for each in zip(*sky_offset(separations, angles), fluxes / unit)]
+
+
+def sigmas_of(
+    planets: Sequence[Planet], found: Candidates, grid: Grid, *, fwhm: float, as_points: bool
+) -> Array:
+    """(planet,): the significance of the best candidate within half a FWHM of each, or 0.
+
+    To be found `as_points`, they must not be marked as extended or as near a brighter source.
+    """
+    merged = [as_points and (EXTENDED in each or OUTSHONE in each) for each in found["CAUTION"]]
+    x, y = _pixels(grid, planets)
+    near = np.hypot(found["X"] - x[:, None], found["Y"] - y[:, None]) < fwhm / 2
+    return np.where(near & ~np.array(merged, bool), found["SIGMA"], 0).max(axis=1, initial=0)
 
 
 def _sharing_noise(planets: Sequence[Planet], fwhm: float) -> Array:
