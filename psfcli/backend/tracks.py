@@ -7,7 +7,7 @@ filtered image, which can then be read between pixels.
 import numpy as np
 from scipy import fft
 
-from psfcli.arrays import Array, Index
+from psfcli.arrays import Array, Index, Mask
 from psfcli.backend import kernels
 from psfcli.backend.kernels.sizes import BORDER, ZERO_ROWS
 from psfcli.backend.resampling import moved_points, read_splines
@@ -19,6 +19,8 @@ def sum_along_tracks(
     numbers: Index,
     *,
     weights: Array,
+    known: Mask,
+    gaps: Index,
     filters: Array,
     matrices: Array,
     scales: Array,
@@ -31,20 +33,23 @@ def sum_along_tracks(
     `filters`, read at its own one of the `matrices` (n, 2, 3) @ (x, y, 1) for the `points`
     (2, point), and multiplied by its one of the `scales` (n,). The second is of the weights alone,
     with the second filter and the scales' squares. `parts` (n,) say what each frame adds to.
+    Its weights are 0 where `known` (m, y, x) is false, at its own one of the `gaps` (n,).
 
     `filters` (2, side, side) are cubic spline coefficients, of odd side. Beyond the frames' edges
     everything is 0, and nothing may be NaN. The sums lie where the `frames` do.
     """
     if is_on_device(frames) or not kernels.available("tracks.add_sums"):
         shares = (parts == np.arange(parts.max() + 1)[:, None]) * scales.astype(np.float64)
-        shares, weights, filters, matrices, points = (
-            placed_with(each, frames) for each in (shares, weights, filters, matrices, points)
+        distinct, own = np.unique(gaps, return_inverse=True)
+        shares, weights, filters, matrices, points, own = (
+            placed_with(each, frames) for each in (shares, weights, filters, matrices, points, own)
         )
+        weights = weights * known[distinct]
         x, y = moved_points(matrices, points[0], points[1])
-        inside = (np.minimum(x, y) > -0.5) & (np.maximum(x, y) < len(weights) - 0.5)
+        inside = (np.minimum(x, y) > -0.5) & (np.maximum(x, y) < frames.shape[1] - 0.5)
         each = numpy_for(frames).arange(len(numbers))[:, None]
-        signal = read_splines(_filtered(frames[numbers] * weights, filters[0]), each, x, y)
-        weight = read_splines(_filtered(weights[None], filters[1]), 0, x, y)
+        signal = read_splines(_filtered(frames[numbers] * weights[own], filters[0]), each, x, y)
+        weight = read_splines(_filtered(weights, filters[1]), own[:, None], x, y)
         return np.stack([shares @ (signal * inside), shares**2 @ (weight * inside)], axis=1)
 
     padded = np.pad(filters.astype(np.float32), ((0, 0), (ZERO_ROWS, ZERO_ROWS), (0, 0)))
@@ -56,6 +61,8 @@ def sum_along_tracks(
         count=len(numbers),
         size=len(weights),
         pixel_weights=weights.astype(np.float32),
+        known=known.view(np.uint8),
+        gaps=gaps.astype(np.int64),
         kernels=padded,
         side=filters.shape[1],
         matrices=matrices,

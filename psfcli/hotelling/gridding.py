@@ -89,12 +89,12 @@ class GriddedFrames:
 
     @functools.cached_property
     def gaps(self) -> Index:
-        """(frame,): a number that is the same for frames whose `known` pixels are."""
+        """(frame,): the first frame that has the same `known` pixels."""
         numbers: dict[bytes, int] = {}
         gaps = []
-        for known in self.known:
+        for frame, known in enumerate(self.known):
             digest = hashlib.sha256(np.packbits(known).data).digest()
-            gaps.append(numbers.setdefault(digest, len(numbers)))
+            gaps.append(numbers.setdefault(digest, frame))
         return np.array(gaps)
 
     def known_count(self, chosen: Index) -> Array:

@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from psfcli.arrays import Array, Index, Mask, equal_rows, ratio
+from psfcli.arrays import Array, Index, Mask, ratio
 from psfcli.backend.tracks import sum_along_tracks
 from psfcli.detection.snr import ring_spread
 from psfcli.detection.time_bins import time_bin_numbers
@@ -183,8 +183,8 @@ class Observer:
             kept = context.workspace.empty((frames.science, *frames.grid.shape))
         sums = numpy_for(frames.values).zeros((2, int(parts.max()) + 1, points.shape[1]))
 
-        def add(totals: dict[int, Array]) -> None:
-            for part, total in totals.items():
+        def add(totals: tuple[Index, Array]) -> None:
+            for part, total in zip(totals[0].tolist(), totals[1]):
                 sums[:, part] += total
 
         for training in self._sets:
@@ -219,27 +219,24 @@ class Observer:
         parts: Index,
         points: Array,
         batch: Index,
-    ) -> dict[int, Array]:
-        """Each part's b and a (2, point), from a `batch` of one channel's `science`."""
+    ) -> tuple[Index, Array]:
+        """The parts in a `batch` of one channel's `science`, and their b and a (part, 2, point)."""
         frames = self.frames
-        totals: dict[int, Array] = {}
+        numbers = science[batch]
+        present, own_parts = np.unique(parts[numbers], return_inverse=True)
         with self._context.stage("filtering"):
-            for alike in equal_rows(frames.gaps[science[batch]]):
-                numbers = science[batch[alike]]
-                present, own_parts = np.unique(parts[numbers], return_inverse=True)
-                sums = sum_along_tracks(
-                    residuals.frames[:],  # so that a scratch file gives back its pages
-                    batch[alike],
-                    weights=residuals.weights * frames.placed_known[int(numbers[0])],
-                    filters=self._filters[frames.channel[numbers[0]]].splines,
-                    matrices=frames.sky_to_grid[numbers],
-                    scales=self._template_unit / frames.unit[numbers],
-                    parts=own_parts,
-                    points=points,
-                )
-                for part, total in zip(present.tolist(), sums):
-                    totals[part] = totals[part] + total if part in totals else total
-        return totals
+            return present, sum_along_tracks(
+                residuals.frames[:],  # so that a scratch file gives back its pages
+                batch,
+                weights=residuals.weights,
+                known=frames.placed_known[:],
+                gaps=frames.gaps[numbers],
+                filters=self._filters[frames.channel[numbers[0]]].splines,
+                matrices=frames.sky_to_grid[numbers],
+                scales=self._template_unit / frames.unit[numbers],
+                parts=own_parts,
+                points=points,
+            )
 
     def _under_tracks(self, points: Array) -> Mask:
         """(y, x): the pixels that the matched filter reads, for north-up offsets (2, n)."""

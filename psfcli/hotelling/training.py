@@ -30,7 +30,8 @@ _LARGEST_STORED_BLOCK = 8  # pixels; a stored covariance is inverted in full
 _VARIANCE_BLUR = 0.25  # before whitening it must still follow single speckles
 _REWEIGHTING_BLUR = 0.7  # afterwards it must not follow a planet
 _ENOUGH_FRAMES = 30  # with fewer, variances are blurred more
-_VALUES_AT_ONCE = 2**19  # of all frames, in the band of rows that one task works on
+_BANDS = 48  # of rows, each a task
+_VALUES_IN_BAND = (2**19, 2**21)  # fewer contend for the GIL, and more overflow the cache
 _VALUES_ON_DEVICE = 2**25
 
 
@@ -102,7 +103,8 @@ class TrainingSet:
         radii = frames.grid.radii()
         arc = radii * np.radians(total_rotation(frames.observation.angles))
         self._own_mean = ("adi" in model.rule.modes) & (arc >= _OWN_MEAN_ARC * self._fwhm)
-        at_once = _VALUES_ON_DEVICE if is_on_device(frames.values) else _VALUES_AT_ONCE
+        at_once = int(np.clip(len(members) * radii.size // _BANDS, *_VALUES_IN_BAND))
+        at_once = _VALUES_ON_DEVICE if is_on_device(frames.values) else at_once
         self._bands = pieces(len(radii), at_once // (len(members) * len(radii)))
 
         self._library_only = model.rule.modes == {"rdi"} and model.stored is None

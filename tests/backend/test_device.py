@@ -149,9 +149,11 @@ def test_a_cube_that_does_not_fit_is_done_in_pieces(
     cli, scenes, gpu, in_float64, monkeypatch, line
 ):
     size = read(line.split()[1]).nbytes
-    whole = device.Device
-    monkeypatch.setattr(device, "Device", lambda name, budget: whole(name, budget=3 * size))
-    monkeypatch.setattr(whole, "require", lambda *_, **__: None)
+    whole = device.Device.__init__
+    monkeypatch.setattr(
+        device.Device, "__init__", lambda self, name, budget: whole(self, name, budget=3 * size)
+    )
+    monkeypatch.setattr(device.Device, "require", lambda *_, **__: None)
     monkeypatch.setattr("psfcli.subtraction.zone.VALUES_AT_ONCE", size // 100)
     on_both(cli, line + " --patch-radius 1" * line.startswith("hotelling"))
     assert_alike("RESIDUALS")

@@ -15,7 +15,7 @@ SIZE = 45
 LOPSIDED = spot((21, 21), 10, 10) + 0.3 * spot((21, 21), 14, 8)
 
 
-def sums_at(points, residuals, weights, angles, parts=None):
+def sums_at(points, residuals, weights, angles, parts=None, known=None, gaps=None):
     turns = np.radians(angles)
     matrices = np.array(
         [[[np.cos(a), -np.sin(a), 22], [np.sin(a), np.cos(a), 21.5]] for a in turns]
@@ -27,6 +27,8 @@ def sums_at(points, residuals, weights, angles, parts=None):
         residuals,
         numbers,
         weights=weights,
+        known=np.ones((1, SIZE, SIZE), bool) if known is None else known,
+        gaps=np.array(gaps or [0] * len(angles)),
         filters=matched_filter.splines,
         matrices=matrices,
         scales=scales,
@@ -60,7 +62,10 @@ def test_the_kernel_equals_its_definition_up_to_the_edges_and_beyond(count, reac
     residuals = rng.normal(size=(5, SIZE, SIZE)).astype("f4")
     weights = rng.uniform(0, 2, (SIZE, SIZE)) * (rng.random((SIZE, SIZE)) > 0.1)
     points = rng.uniform(-reach, reach, (2, count))
-    arguments = (points, residuals, weights, np.arange(5) * 33, [0, 0, 2, 1, 2])
+    known = rng.random((4, SIZE, SIZE)) > 0.001
+    known[3, :, -2:] = False
+    angles = np.arange(5) * 33
+    arguments = (points, residuals, weights, angles, [0, 0, 2, 1, 2], known, [2, 0, 0, 3, 1])
     compiled, *_ = sums_at(*arguments)
     monkeypatch.setattr(kernels, "available", lambda name: False)
     plain, *_ = sums_at(*arguments)

@@ -64,10 +64,41 @@ def _mark_tiles(
                 needed[tile_row * across + (column + 3) // WIDTH] = 1
 
 
+@helper
+def _weigh(
+    weights: F32,
+    known: Flags,
+    size: int,
+    side: int,
+    pitch: int,
+    across: int,
+    out: F32,
+    fresh: Flags,
+) -> None:
+    """Put the `known` pixels' weights in `out`. Tiles that a change reaches are not `fresh`."""
+    margin = side // 2 + BORDER
+    for y in range(size):
+        line = advance(out, (y + margin) * pitch + margin)
+        own, flags = advance(weights, y * size), advance(known, y * size)
+        changes = 0
+        for x in range(size):
+            changes += line[x] != own[x] * np.float32(flags[x])
+        for x in range(size if changes else 0):
+            if line[x] != own[x] * np.float32(flags[x]):
+                line[x] = own[x] * np.float32(flags[x])
+                bottom, top = max(y + margin - side + 1, 0), min(y + margin, size + 2 * BORDER - 1)
+                left, right = max(x + margin - side + 1, 0), min(x + margin, size + 2 * BORDER - 1)
+                for row in range(bottom // HEIGHT, top // HEIGHT + 1):
+                    for column in range(left // WIDTH, right // WIDTH + 1):
+                        fresh[row * across + column] = 0
+
+
 @kernel(
     residuals="(numbers.max() + 1) * size * size",
     numbers="count",
     pixel_weights="size * size",
+    known="(gaps.max() + 1) * size * size",
+    gaps="count",
     kernels="2 * (side + 2 * ZERO_ROWS) * side",
     matrices="6 * count",
     scales="count",
@@ -88,6 +119,8 @@ def add_sums(
     count: int,
     size: int,
     pixel_weights: F32,
+    known: Flags,
+    gaps: I64,
     kernels: F32,
     side: int,
     matrices: F64,
@@ -108,7 +141,7 @@ def add_sums(
     The signal is a residual times the `pixel_weights`, correlated with the first of the `kernels`
     (2, side + 2 ZERO_ROWS, side) and read at the frame's matrix @ (x, y, 1), times its scale. The
     weight is the same for the `pixel_weights` alone, the second kernel and the scale's square. Each
-    frame adds to its own one of the `parts`.
+    frame adds to its own one of the `parts`, and has only the pixels `known` at its one of `gaps`.
     """
     down = round_up(size + 2 * BORDER, HEIGHT) // HEIGHT
     across = round_up(size + 2 * BORDER, WIDTH) // WIDTH
@@ -127,17 +160,18 @@ def add_sums(
         images[i] = 0
     for tile in range(tile_count):
         has_norm[tile] = 0
-    for y in range(size):
-        for x in range(size):
-            padded_weights[(y + margin) * pitch + margin + x] = pixel_weights[y * size + x]
 
     for frame in range(count):
+        if not frame or gaps[frame] != gaps[frame - 1]:
+            own = advance(known, gaps[frame] * size * size)
+            _weigh(pixel_weights, own, size, side, pitch, across, padded_weights, has_norm)
         image = advance(residuals, numbers[frame] * size * size)
         matrix = advance(matrices, 6 * frame)
         for y in range(size):
             line = advance(padded, (y + margin) * pitch + margin)
+            factors = advance(padded_weights, (y + margin) * pitch + margin)
             for x in range(size):
-                line[x] = image[y * size + x] * pixel_weights[y * size + x]
+                line[x] = image[y * size + x] * factors[x]
         for tile in range(tile_count):
             needed[tile] = 0
         _mark_tiles(xs, ys, points, matrix, size, across, needed)
