@@ -127,7 +127,7 @@ class Loader:
         reading = [getattr(settings, key) for key in InputSettings.recorded_keys()]
         reading += [_mask_image(settings), settings.measures_centers]
         if self._loaded is None or reading != self._reading:
-            self.forget()
+            self._loaded = self._filtered = None  # frees their memory first
             self._loaded = _load(settings, context, for_one_pass=for_one_pass)
             self._reading = reading
             self._is_checked = False

@@ -21,6 +21,7 @@ _SORTING_BYTES = 16  # likewise for the median
 _EXPOSURES_PER_SUM = 16
 _EXPOSURES_PER_SHORT_SUM = 4  # so that a short sequence still fills the threads
 _SHORT_SEQUENCE = 64
+_FEW_VALUES = 2**14  # in an exposure, that are done before a thread has begun
 _MOST_WEIGHT = 10  # times that of the frame a quarter of the way from quietest to noisiest
 _LEAST_VARIANCE = 1e-100  # gives noise-free frames a finite weight
 
@@ -94,7 +95,7 @@ def combine(
                 weight += share
         return total, weight
 
-    is_short = len(angles) <= _SHORT_SEQUENCE
+    is_short = len(angles) <= _SHORT_SEQUENCE and math.prod(shape) > _FEW_VALUES
     blocks = pieces(len(angles), _EXPOSURES_PER_SHORT_SUM if is_short else _EXPOSURES_PER_SUM)
     sums = np.zeros((2, *shape))
 

@@ -180,3 +180,19 @@ def test_the_examples_run_as_they_stand(cli, config):
     cli("run --output-dir out", config)
     assert set(states(f"out/{config.stem}_summary.csv").values()) == {"done"}
     assert_whole()
+
+
+def test_measure_takes_the_candidates_of_the_detect_before_it(cli, monkeypatch):
+    searches = []
+    search = candidates.detect_sources
+    monkeypatch.setattr(
+        candidates, "detect_sources", lambda *a, **k: searches.append(a) or search(*a, **k)
+    )
+    write_sequence()
+    Path("night.yaml").write_text(
+        "jobs:\n- {command: klip, inputs: cube.fits, fwhm: 4, center: [20, 20], components: 5}\n"
+        "- {command: detect, product: klip}\n- {command: measure, product: klip}\n"
+    )
+    cli("run night.yaml --output-dir out")
+    assert len(searches) == 1
+    assert read("out/measure.fits", "COMPANIONS")["SEP"][0] == pytest.approx(12, abs=0.3)

@@ -1,6 +1,7 @@
 """Files that psfcli wrote. Those of `simulate`, `prepare` and `inject` are complete sequences."""
 
 import contextlib
+import functools
 import json
 import os
 from pathlib import Path
@@ -53,10 +54,14 @@ class OwnProduct(Reader):
 
     def setting(self, key: str) -> Any:
         """Of the command that made it; None if that is not on record."""
+        return self._settings.get(key)
+
+    @functools.cached_property
+    def _settings(self) -> dict[str, Any]:
         try:
-            return yaml.safe_load(recorded_config(self.file))["jobs"][0][key]
+            return dict(yaml.safe_load(recorded_config(self.file))["jobs"][0])
         except (LookupError, TypeError, ValueError, RecursionError, yaml.YAMLError):
-            return None
+            return {}
 
     def spent_settings(self) -> list[list[Any]]:
         """Each name and value that its frames have been through, here or in an earlier product."""
