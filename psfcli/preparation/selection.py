@@ -334,7 +334,10 @@ class MedianFrame:
                 shift_error=ratio(errors[:, 1:].mean(axis=1), gain),
             )
 
-        parts = side_by_side(fit, pieces(len(frames), _FRAMES_AT_ONCE))
+        # To shift a small part of each frame is many short steps, which only contend for the GIL.
+        are_shifted = np.abs(places - self._star).max(initial=0) > SAME_CENTER
+        batches = pieces(len(frames), _FRAMES_AT_ONCE)
+        parts = side_by_side(fit, batches, most=1 if are_shifted else len(batches))
         return SpeckleFit(*(np.concatenate(values) for values in zip(*parts)))
 
     def _sampled(
