@@ -40,7 +40,7 @@ _UNIT_ALONE = re.compile(rf"[(\[]?({_UNIT})[)\]]?", re.IGNORECASE)
 _NAME_AND_UNIT = re.compile(rf"(.+?)[\s_/(\[]+(?:in )?({_UNIT}|A)[)\]]?", re.IGNORECASE)
 _ECSV_UNIT = re.compile(r"name: *([^,}\n]+), *unit: *([^,}\n]+)")
 # IRSA's tables: keywords, then rows of names, types, units and nulls between bars.
-_IPAC_HEAD = re.compile(r"\A(?:\\.*\n)*(\|.*)\n\|[ a-z|-]*\n(?:(\|.*)\n)?(?:\|.*\n)?(?=[^|])")
+_IPAC_HEAD = re.compile(r"\A(?:\\.*\n)*(\|.*)\n\|[ a-z|-]*\n(?:(\|.*)\n)?(?:\|.*\n)?(?= +\S)")
 _NAME_AND_BRACKET = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 _QUOTED_LENGTH = 60  # characters of a bad line that its message shows
 
@@ -282,7 +282,7 @@ def _content_and_comments(text: str) -> tuple[list[_Line], list[_Line]]:
 
 def _plain_head(ipac: re.Match[str]) -> str:
     """One row of names with their units, in as many lines."""
-    names, units = (re.findall(r"[ -]*([^|]*?)[ -]*\|", (row or "")[1:]) for row in ipac.groups())
+    names, units = ([cell.strip(" -") for cell in row.split("|")[1:-1]] for row in ipac.groups(""))
     cells = (f"{a}({b})" if b else a for a, b in itertools.zip_longest(names, units))
     return " ".join(cells) + "\n" * ipac[0].count("\n")
 

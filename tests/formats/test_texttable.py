@@ -48,6 +48,10 @@ SAVED = {
 }
 
 
+def test_a_short_markdown_table_is_not_the_head_of_an_ipac_one(saved):
+    assert_allclose(read_angles(saved("| angle |\n|---|\n| 10.5 |\n| 20 |\n\n")).value, [10.5, 20])
+
+
 @pytest.fixture
 def saved(tmp_path):
     def save(text, encoding="utf-8"):

@@ -65,12 +65,11 @@ class OwnProduct(Reader):
 
     def spent_settings(self) -> list[list[Any]]:
         """Each name and value that its frames have been through, here or in an earlier product."""
-        spent = [[key, self.setting(key)] for key in _SPENT]
+        own = [[key, self.setting(key)] for key in _SPENT]
+        spent = [[key, value] for key, value in own if value and [key, value] != ["bin", 1]]
         with contextlib.suppress(ValueError, TypeError):
             spent += json.loads(self.header.text("EARLIER"))
-        return [
-            each for each in spent if each[1:] not in ([None], [0], [[]]) and each != ["bin", 1]
-        ]
+        return spent
 
     def star_flux(self) -> float | None:
         """How many times brighter than its own PSF the star is in its frames, if that is known."""
