@@ -65,10 +65,10 @@ _COLUMN_ORDER = (
 _LAST_WITHOUT_FLUX = ("POS_ERR", "PA_ERR")
 
 _CLIMB = 0.75  # FWHM: how far a source may lie from its peak in the S/N map
-# Of the map's peak, which the S/N at the better position must keep. Noise moves a faint source's
-# sums towards where it is larger, so there the map is the better guide.
+# Of the map's peak, which the S/N at the better position must keep.
 _LEAST_SHARE = 0.5
-_LEAST_SHARE_IF_FAINT = 0.95
+_LEAST_SHARE_IF_FAINT = 0.85
+_SAME_SNR = 0.95  # with less, a faint source gets the peak's own, as those of the null maps do
 # A place's error in FWHM, along each axis: from noise at S/N 1, and from the shift that
 # self-subtraction gives a source however bright.
 _NOISE_SHIFT = 0.6
@@ -178,9 +178,9 @@ def _search(
     snr_map = image_snr.snr_map()
 
     def peaks() -> dict[str, Array]:
-        x, y = _places(image_snr, snr_map, fwhm=fwhm, threshold=threshold)
-        measured = image_snr.at(x, y)
-        pooled = image_snr.pooled_at(x, y)
+        (x, y), highest = _places(image_snr, snr_map, fwhm=fwhm, threshold=threshold)
+        measured = image_snr.at(*highest)
+        pooled = image_snr.pooled_at(*highest)
         return {
             "X": x,
             "Y": y,
@@ -203,20 +203,21 @@ def _search(
 
 
 def _places(image_snr: ImageSnr, snr_map: Array, *, fwhm: float, threshold: float) -> Array:
-    """(2, peak): x and y, between pixels."""
+    """(2, 2, peak): x and y of each source, between pixels; and of where its S/N is taken."""
     places = []
-    for column, row in find_peaks(snr_map, threshold=threshold, spacing=fwhm):
+    for pixel in find_peaks(snr_map, threshold=threshold, spacing=fwhm):
         # The S/N map ripples with its noise estimate, so the aperture sums locate the source.
-        # On a slope they lead away from a faint one, which then keeps the map's place.
-        top = spline_peak(image_snr.apertures.sums, column, row, reach=_CLIMB * fwhm)
-        height = snr_map[row, column]
-        share = _LEAST_SHARE if height >= BRIGHT else _LEAST_SHARE_IF_FAINT
-        for x, y in (top, spline_peak(snr_map, column, row, reach=0.5), (column, row)):
-            (snr,) = image_snr.at(np.array([x], float), np.array([y], float)).snr
-            if snr >= max(threshold, share * height):
-                places.append((x, y))
+        # Where the noise falls steeply, a faint one's sums err inwards and its S/N outwards.
+        top = np.array(spline_peak(image_snr.apertures.sums, *pixel, reach=_CLIMB * fwhm))
+        height = snr_map[pixel[1], pixel[0]]
+        is_faint = height < BRIGHT
+        for place in (top, (top + pixel) / 2, pixel.astype(float)):
+            (snr,) = image_snr.at(*place[:, None]).snr
+            if snr >= (_LEAST_SHARE_IF_FAINT if is_faint else _LEAST_SHARE) * height:
+                is_short = snr < max(threshold, _SAME_SNR * height * is_faint)
+                places.append((place, pixel if is_short else place))
                 break
-    return np.array(places, float).reshape(-1, 2).T
+    return np.array(places, float).reshape(-1, 2, 2).transpose(1, 2, 0)
 
 
 def _distinct(x: Array, y: Array, snr: Array, fwhm: float) -> Index:

@@ -78,3 +78,18 @@ def test_a_source_within_three_fwhm_of_one_thrice_as_strong_is_marked(distance, 
     table = candidates(image)
     assert ("near a brighter source" in row_at(table, 48, 24 + distance)["CAUTION"]) == marked
     assert "near a brighter source" not in row_at(table, 48, 24)["CAUTION"]
+
+
+def test_a_faint_source_where_the_noise_falls_steeply_keeps_its_place_and_its_peak():
+    grid = Grid((61, 61), (30, 30))
+    level = np.exp((16 - grid.radii().clip(8, 22)) / 4)
+    misses = []
+    for seed in range(20):
+        noise = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=grid.shape), 1.7)
+        image = level * noise / noise.std() + 7 * spot(grid.shape, 46, 30)
+        found = detect_sources(image, grid, fwhm=4, threshold=3)
+        row = np.hypot(found.candidates["X"] - 46, found.candidates["Y"] - 30).argmin()
+        misses.append(found.candidates["X"][row] - 46)
+        peak = found.snr[27:34, 43:50].max()
+        assert found.candidates["SNR"][row] > (0.95 if peak < 10 else 0.5) * peak
+    assert abs(np.mean(misses)) < 0.4
