@@ -26,6 +26,7 @@ _RISE = 0.12  # over which the share found grows from a half to three quarters
 # The corrections (2, n) that are tried, beside light and on it; and the error that is expected.
 _TRIED = np.mgrid[-1.2:1.2:0.025, -1.2:1.2:0.025].reshape(2, -1)
 _ERROR = 0.3
+_MOST_TAKEN = 0.4  # of what a limit has over the empty sky's
 _ON_LIGHT = 1.5  # times the empty sky's threshold; up to there the two corrections are blended
 
 
@@ -80,20 +81,20 @@ def flux_factors(
 ) -> Array:
     """(place,): what `fluxes` must be multiplied by, for half the planets to reach `sigma`.
 
-    It is 1 where they are NaN. None is brought under the limit `on_sky` (place,) that is empty.
-    Light has `raised` (place,) their thresholds by those factors.
+    It is 1 where they are NaN. Light has `raised` (place,) their thresholds by those factors, and
+    `on_sky` (place,) is the limit of the empty sky, which no other should reach.
     """
     usable = np.isfinite(fluxes)
     if not usable.any():
         return np.ones(len(places))
     branches = int(np.clip(divide_up(_PLANETS, len(np.unique(rings[usable]))), *_BRANCHES))
-    excess = np.nan_to_num(np.log(ratio(fluxes, on_sky))).clip(0)
+    room = _MOST_TAKEN * np.nan_to_num(np.log(ratio(fluxes, on_sky))).clip(0)
     share = np.nan_to_num(np.log(raised) / np.log(_ON_LIGHT)).clip(0, 1)
     terms = np.column_stack([1 - share, share])
     log_chances = -0.5 * ((_TRIED / _ERROR) ** 2).sum(axis=0)
 
     def corrections(numbers: Index | slice, tried: Array) -> Array:
-        return np.maximum(terms[numbers] @ tried, -excess[numbers, None])
+        return np.maximum(terms[numbers] @ tried, -room[numbers, None])
 
     def best() -> Array:
         return corrections(slice(None), _TRIED[:, [log_chances.argmax()]])[:, 0]

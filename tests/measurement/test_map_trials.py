@@ -42,5 +42,5 @@ def test_limits_on_light_and_beside_it_are_each_brought_to_the_truth():
     assert (found[SECTORS == 35] == 1).all()
 
 
-def test_none_is_brought_under_the_empty_skys():
-    assert factors(on=0.5, beside=1, on_sky=0.8)[IS_ON] == pytest.approx(0.8)
+def test_a_disc_stays_shallower_than_the_empty_sky():
+    assert 0.85 < factors(on=0.5, beside=1, on_sky=0.8)[IS_ON].min() < 0.95
