@@ -37,7 +37,7 @@ LOWEST_SNR = 2.5  # low enough for every peak that matters to be listed
 REAL_SOURCE = 4.0  # Gaussian-equivalent σ from which a source's surroundings get no planets
 _POOLED_REACH = 1.5  # FWHM to each side of a planet's ring, from which its noise is taken
 _FIT_REACH = 3  # likewise, in which a search may fit a planet and its neighbours
-_SEARCH_COPIES = 8  # of its frames, that a search holds at its peak, with room to work in
+_SEARCH_COPIES = 10  # of its frames, that a search holds at its peak, with room to work in
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -215,6 +215,7 @@ class FluxMapExperiment:
     zone_width = 0.0
 
     def __init__(self, injector: Injector, plan: SearchPlan, context: Context) -> None:
+        self._injector = injector
         self._plan = plan
         observation = injector.observation
         self._grid = observation.grid
@@ -241,11 +242,11 @@ class FluxMapExperiment:
 
     def trial(self, planets: Sequence[Planet], context: Context) -> Trial:
         """Repeat the search with the planets."""
-        return self._searched(self._with(planets), planets, context)
+        return self._searched(self._with(planets, context), planets, context)
 
     def imaged_trial(self, planets: Sequence[Planet], context: Context) -> tuple[Trial, Array]:
         """Likewise, with what the planets add to the `images`."""
-        observer, region = self._with(planets), self._without.region
+        observer, region = self._with(planets, context), self._without.region
         trial = self._searched(observer, planets, context)
         residuals = observer.measure([], in_full=True).residuals
         assert residuals is not None
@@ -254,7 +255,7 @@ class FluxMapExperiment:
     def listed(self, planets: Sequence[Planet], context: Context) -> Array:
         """As an Experiment's."""
         settings = replace(self._plan.settings, no_residuals=True, threshold=LOWEST_SNR)
-        found = search_by(self._with(planets), self._without.region, settings, context)
+        found = search_by(self._with(planets, context), self._without.region, settings, context)
         return sigmas_of(planets, found.candidates, self._grid, fwhm=self.fwhm, as_points=True)
 
     def _searched(self, observer: Observer, planets: Sequence[Planet], context: Context) -> Trial:
@@ -298,8 +299,14 @@ class FluxMapExperiment:
         freedom = np.broadcast_to(ring_freedom(radii, self.fwhm)[:, None], noise.shape)
         return noise[None], freedom[None]
 
-    def _with(self, planets: Sequence[Planet]) -> Observer:
-        return self._observer.with_planets(_sources(planets, unit=1), self._model)
+    def _with(self, planets: Sequence[Planet], context: Context) -> Observer:
+        if self._observer.frames.zoom.max() == 1:
+            return self._observer.with_planets(_sources(planets, unit=1), self._model)
+        # Rescaled channels have wide gaps at both edges of the field. A real planet leaks into what
+        # fills those, and loses several per cent there, so it must go in before the gridding.
+        injector, highpass = self._injector, self._plan.settings.highpass
+        frames, _ = injector.frames(planets, context, kept=injector.observation, highpass=highpass)
+        return make_observer(frames, self._plan, context)[0]
 
 
 def _sources(planets: Sequence[Planet], *, unit: float) -> list[Source]:
