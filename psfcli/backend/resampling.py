@@ -121,9 +121,8 @@ class Splines:
         self._has_gaps = np.ones(count, np.uint8)
         if not kernels.available("spline.prefilter"):
             for coefficients, image in zip(self.coefficients, self._images):
-                coefficients[:] = _spline_coefficients(bridge_gaps(image)[None])[
-                    0
-                ]  # lest they ring
+                bridged = bridge_gaps(image)  # so that the gaps do not ring
+                coefficients[:] = _spline_coefficients(bridged[None])[0]
             return
         kernels.call(
             "spline.prefilter",

@@ -90,9 +90,12 @@ class Grid:
 
     def polar(self, x: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
         """Separation and position angle of pixels of the north-up image."""
-        dx = np.subtract(x, self.center[0])
-        dy = np.subtract(y, self.center[1])
-        return np.hypot(dx, dy), np.degrees(np.arctan2(-dx, dy)) % 360
+        return sky_polar(np.subtract(x, self.center[0]), np.subtract(y, self.center[1]))
+
+
+def sky_polar(dx: Array, dy: Array) -> tuple[Array, Array]:
+    """Separation and position angle of offsets from the star in the north-up image."""
+    return np.hypot(dx, dy), np.degrees(np.arctan2(-dx, dy)) % 360
 
 
 def sky_offset(separation: ArrayLike, position_angle: ArrayLike) -> tuple[Array, Array]:

@@ -146,7 +146,7 @@ class Branches:
     def _inject(self, fluxes: Array, branches: range) -> Recovered:
         jobs = [job for branch in branches for job in self._jobs(fluxes, branch)]
         jobs.sort(key=lambda job: job.is_near)  # the small ones fill the threads at the end
-        most = min(self._context.workspace.at_once(self._trial_bytes), TRIALS_AT_ONCE)
+        most = trials_at_once(self._trial_bytes, self._context)
         trials = spread(self._trial, jobs, self._context, most=most, advance=self._advance)
         shape = (len(Recovered._fields), len(branches), self._outputs, len(self._radii))
         result = Recovered(*np.full(shape, np.nan))
@@ -174,6 +174,11 @@ class Branches:
             for numbers in (spiral, *alone)
             if len(numbers)
         ]
+
+
+def trials_at_once(size: int, context: Context) -> int:
+    """How many that hold `size` bytes each may run side by side."""
+    return min(context.workspace.at_once(size), TRIALS_AT_ONCE)
 
 
 def _trial(whole: Experiment, near: Experiment, job: _Job, context: Context) -> Trial:

@@ -10,7 +10,8 @@ from typing import TypeVar
 import numpy as np
 
 from psfcli.arrays import Array, Index, Mask, divide_up, ratio
-from psfcli.measurement.branches import TRIALS_AT_ONCE, Experiment
+from psfcli.geometry.sky import sky_polar
+from psfcli.measurement.branches import Experiment, trials_at_once
 from psfcli.runtime.context import Context
 from psfcli.runtime.parallel import spread
 from psfcli.settings.kinds import Planet
@@ -32,8 +33,7 @@ _ON_LIGHT = 1.5  # times the empty sky's threshold; up to there the two correcti
 
 def planets_at(places: Array, fluxes: Array) -> list[Planet]:
     """For `places` (n,), which are dx + i dy."""
-    angles = np.degrees(np.arctan2(-places.real, places.imag)) % 360
-    return [Planet(*each) for each in zip(np.abs(places), angles, fluxes)]
+    return [Planet(*each) for each in zip(*sky_polar(places.real, places.imag), fluxes)]
 
 
 def run_trials(
@@ -43,7 +43,7 @@ def run_trials(
     context: Context,
 ) -> list[Result]:
     """One of the experiment's kinds of `trial`, for each list of planets."""
-    most = min(context.workspace.at_once(experiment.trial_bytes), TRIALS_AT_ONCE)
+    most = trials_at_once(experiment.trial_bytes, context)
     advance = context.counter("Injecting for the map", len(jobs))
     return spread(trial, jobs, context, most=most, advance=advance)
 

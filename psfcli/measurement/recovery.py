@@ -53,6 +53,10 @@ class Injector:
         """What puts them in the frames."""
         return planet_sources(self.observation, planets, stamps=self.stamps, spectrum=self.spectrum)
 
+    def filtered_stamps(self, highpass: float | None) -> list[Stamp]:
+        """The planet as it is in frames after any filter of that FWHM."""
+        return [stamp.high_passed(highpass) if highpass else stamp for stamp in self.stamps]
+
     def frames(
         self,
         planets: Sequence[Planet],
@@ -220,7 +224,7 @@ class FluxMapExperiment:
         observation = injector.observation
         self._grid = observation.grid
         width = plan.settings.highpass
-        stamps = [stamp.high_passed(width) if width else stamp for stamp in injector.stamps]
+        stamps = injector.filtered_stamps(width)
         self._model = replace(plan.planet, stamps=stamps, spectrum=injector.spectrum)
         # The search's flux unit is its own template, which need not be the planet injected.
         template = planet_stamps(

@@ -20,7 +20,7 @@ from psfcli.detection.false_alarms import student_threshold
 from psfcli.errors import InputError
 from psfcli.geometry.sky import GOLDEN_ANGLE
 from psfcli.hotelling.search import SearchPlan
-from psfcli.measurement.branches import RING_ANGLES, TRIALS_AT_ONCE, Experiment
+from psfcli.measurement.branches import RING_ANGLES, TRIALS_AT_ONCE, Experiment, trials_at_once
 from psfcli.measurement.recovery import Injector, make_experiment
 from psfcli.observation import Observation
 from psfcli.runtime.context import Context
@@ -192,7 +192,7 @@ class Scorer:
     def _at_once(self, jobs: Sequence["_Job"]) -> int:
         outputs = max((len(job.counts) for job in jobs), default=0) or 1
         size = (_FRAME_COPIES + 2 * outputs) * self._injector.observation.cube.nbytes
-        return min(self._context.workspace.at_once(size), TRIALS_AT_ONCE)
+        return trials_at_once(size, self._context)
 
 
 class _Job(NamedTuple):

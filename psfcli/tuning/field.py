@@ -127,7 +127,7 @@ def _real_sources(
 
 def _optics(injector: Injector, highpass: float | None) -> Optics:
     observation = injector.observation
-    stamps = [stamp.high_passed(highpass) if highpass else stamp for stamp in injector.stamps]
+    stamps = injector.filtered_stamps(highpass)
     widths = injector.fwhm * observation.stretch
     return Optics(stamps=stamps, widths=widths, live=frames_with_light(observation.cube))
 
