@@ -75,15 +75,6 @@ def scenes(cli):
     Path("seeing.csv").write_text("\n".join(["seeing", *map(str, seeing)]))
 
 
-@pytest.fixture
-def in_float64(monkeypatch):
-    """The processor's own whitening, in float32, is rounded by a little more than is asked here."""
-    available = kernels.available
-    monkeypatch.setattr(
-        kernels, "available", lambda name: "patches" not in name and available(name)
-    )
-
-
 def on_both(cli, line):
     for name in ("cpu", "cuda"):
         cli(f"{line} {COMMON} --device {name} -o {name}.fits")
@@ -133,7 +124,7 @@ def test_subtractions_equal_the_processors(cli, scenes, gpu, monkeypatch, line):
         "cube.fits --reference library.fits --mode rdi",
     ],
 )
-def test_searches_equal_the_processors(cli, scenes, gpu, in_float64, line):
+def test_searches_equal_the_processors(cli, scenes, gpu, line):
     on_both(cli, f"hotelling {line}")
     assert_alike("RESIDUALS")
     assert_alike("PRIMARY")
@@ -145,9 +136,7 @@ def test_searches_equal_the_processors(cli, scenes, gpu, in_float64, line):
 
 
 @pytest.mark.parametrize("line", ["klip ifs.fits -k 5", "pca long.fits", "hotelling long.fits"])
-def test_a_cube_that_does_not_fit_is_done_in_pieces(
-    cli, scenes, gpu, in_float64, monkeypatch, line
-):
+def test_a_cube_that_does_not_fit_is_done_in_pieces(cli, scenes, gpu, monkeypatch, line):
     size = read(line.split()[1]).nbytes
     whole = device.Device.__init__
     monkeypatch.setattr(

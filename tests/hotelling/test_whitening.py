@@ -59,7 +59,7 @@ def test_each_patch_is_whitened_by_its_shrunk_covariance(count, side, kind):
         allowed=None if allowed is None else lambda _: allowed,
     )
     fast = whitened(frames, side, statistics)
-    assert mismatch(fast, plain_whitening(frames, side, learnt, allowed)) < 2e-3
+    assert mismatch(fast, plain_whitening(frames, side, learnt, allowed)) < 1e-4
 
 
 def whitened(frames, side, training, usable=None, wanted=None, spread=None):
@@ -92,7 +92,7 @@ def test_the_kernels_equal_numpy_with_gaps_and_uneven_noise(count, side, monkeyp
     monkeypatch.undo()
     monkeypatch.setattr(kernels, "available", lambda name: False)
     plain = whitened(frames, side, TrainingFrames(count=count), **options)
-    assert mismatch((compiled / spread)[:, wanted], (plain / spread)[:, wanted]) < 3e-3
+    assert mismatch((compiled / spread)[:, wanted], (plain / spread)[:, wanted]) < 1e-3
 
 
 @pytest.mark.parametrize("count", [12, 90])
@@ -102,15 +102,32 @@ def test_rows_that_are_cut_up_are_whitened_as_whole_ones(count, monkeypatch):
     whole = whitened(frames, 2, TrainingFrames(count=count))
     monkeypatch.setattr(patches, "_WORK_OF_RUN", 0)
     monkeypatch.setattr(patches, "_SHORTEST_RUN", 4)
-    assert mismatch(whitened(frames, 2, TrainingFrames(count=count)), whole) < 2e-3
+    assert mismatch(whitened(frames, 2, TrainingFrames(count=count)), whole) < 1e-3
+
+
+def one_pattern(count, size, noise):
+    rng = np.random.default_rng(0)
+    frames = rng.normal(size=(count, 1, 1)) * rng.normal(size=(size, size))
+    return (frames + noise * rng.normal(size=frames.shape)).astype("f4").astype(float)
+
+
+@pytest.mark.parametrize(
+    ("count", "side"), [(300, 5), (701, 3)], ids=["frame covariance", "pixel covariance"]
+)
+def test_the_kernels_refine_what_float32_would_round(count, side, monkeypatch):
+    """Without refinement the largest differences are over thirty times those allowed here."""
+    frames = one_pattern(count, 3 * side, noise=0.03)
+    monkeypatch.setattr(whitening, "shrunk", None)
+    compiled = whitened(frames, side, TrainingFrames(count=count))
+    monkeypatch.undo()
+    monkeypatch.setattr(kernels, "available", lambda name: False)
+    assert mismatch(compiled, whitened(frames, side, TrainingFrames(count=count))) < 1e-4
 
 
 @pytest.mark.parametrize("count", [3000, 12_000])
 def test_patches_beyond_float32_are_left_to_float64(count, monkeypatch):
-    """One pattern that outweighs the noise a million times, in thousands of frames."""
-    rng = np.random.default_rng(0)
-    frames = rng.normal(size=(count, 1, 1)) * rng.normal(size=(9, 9))
-    frames = (frames + 1e-3 * rng.normal(size=frames.shape)).astype("f4").astype(float)
+    """The pattern outweighs the noise a million times, in thousands of frames."""
+    frames = one_pattern(count, 9, noise=1e-3)
     fast = whitened(frames, 3, TrainingFrames(count=count))
     monkeypatch.setattr(kernels, "available", lambda name: False)
     assert mismatch(fast, whitened(frames, 3, TrainingFrames(count=count))) < 1e-5

@@ -16,13 +16,16 @@ from psfcli.backend.kernels.simd import (
     advance,
     helper,
     load,
+    round_up,
     splat,
     store,
     transpose_block,
 )
 from psfcli.backend.kernels.sizes import HEIGHT, WIDTH
 
-_DEPTH_IN_CACHE = 104  # rows of two panels that stay in the fastest cache from one pass to the next
+_TERMS = (
+    64  # of a sum that are added up apart: short sums round less, and stay in the fastest cache
+)
 
 
 @helper
@@ -33,7 +36,8 @@ def at(matrix: F32, height: int, row: int, column: int) -> F32:
 
 
 @helper
-def _eight_rows(left: F32, right: F32, depth: int, out: F32, subtract: int) -> None:
+def _eight_rows(left: F32, right: F32, depth: int, out: F32, kept: int, sign: float) -> None:
+    """They become `sign` Lᵀ R, plus what they were if they are `kept`."""
     sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = sum6 = sum7 = splat(np.float32(0), WIDTH)
     for k in range(depth):
         x = load(right, k * WIDTH, WIDTH)
@@ -47,12 +51,13 @@ def _eight_rows(left: F32, right: F32, depth: int, out: F32, subtract: int) -> N
         sum6 = sum6 + x * factors[6]
         sum7 = sum7 + x * factors[7]
     for row, value in enumerate((sum0, sum1, sum2, sum3, sum4, sum5, sum6, sum7)):
-        store(out, row * WIDTH, load(out, row * WIDTH, WIDTH) - value if subtract else value)
+        signed = value * np.float32(sign)
+        store(out, row * WIDTH, load(out, row * WIDTH, WIDTH) + signed if kept else signed)
 
 
 @helper
 def _quarter(left: F32, right: F32, depth: int, out: F32, kept: int, sign: float) -> None:
-    """Four rows of SPAN columns become `sign` Lᵀ R, plus what they were if they are `kept`."""
+    """Likewise, four rows of SPAN columns."""
     sum0 = sum1 = sum2 = sum3 = splat(np.float32(0), SPAN)
     for k in range(depth):
         x = load(right, k * WIDTH, SPAN)
@@ -67,22 +72,22 @@ def _quarter(left: F32, right: F32, depth: int, out: F32, kept: int, sign: float
 
 
 @helper
-def _in_quarters(left: F32, right: F32, depth: int, out: F32, subtract: int) -> None:
-    for k in range(0, max(depth, 1), _DEPTH_IN_CACHE):
-        for column in range(0, WIDTH, SPAN):
-            for row in range(0, HEIGHT, HEIGHT // 2):
-                _quarter(
-                    advance(left, k * WIDTH + row),
-                    advance(right, k * WIDTH + column),
-                    min(_DEPTH_IN_CACHE, depth - k),
-                    advance(out, row * WIDTH + column),
-                    subtract + k,
-                    1 - 2 * subtract,
-                )
+def _in_quarters(left: F32, right: F32, depth: int, out: F32, kept: int, sign: float) -> None:
+    for column in range(0, WIDTH, SPAN):
+        for row in range(0, HEIGHT, HEIGHT // 2):
+            part = advance(out, row * WIDTH + column)
+            _quarter(advance(left, row), advance(right, column), depth, part, kept, sign)
 
 
-# Puts Lᵀ R into, or takes it off, HEIGHT rows of a panel. L is HEIGHT columns, and R a whole panel.
-tile = _eight_rows if ROOMY else _in_quarters
+_short_product = _eight_rows if ROOMY else _in_quarters
+
+
+@helper
+def tile(left: F32, right: F32, depth: int, out: F32, subtract: int) -> None:
+    """Put Lᵀ R into, or take it off, HEIGHT rows of a panel. L is HEIGHT columns, and R a panel."""
+    for k in range(0, max(depth, 1), _TERMS):
+        factors, rows = advance(left, k * WIDTH), advance(right, k * WIDTH)
+        _short_product(factors, rows, min(_TERMS, depth - k), out, subtract + k, 1 - 2 * subtract)
 
 
 @helper
@@ -179,3 +184,47 @@ def solve(factors: F32, size: int, corners: F32, panel: F32, zeros: int) -> None
         below = top + HEIGHT
         tile(at(factors, size, below, top), advance(panel, below * WIDTH), size - below, rows, 1)
         _divide_upwards(rows, advance(corners, top * HEIGHT))
+
+
+@helper
+def cancellation(diagonal: F32, size: int, corners: F32) -> float:
+    """How much `factor` magnified the rounding of a matrix that had this `diagonal`."""
+    squares = 0.0
+    for i in range(size):
+        squares += (diagonal[i] * corners[i * HEIGHT + i % HEIGHT] ** 2) ** 2
+    return math.sqrt(squares)
+
+
+@helper
+def solve_refined(
+    factors: F32,
+    size: int,
+    corners: F32,
+    panel: F32,
+    zeros: int,
+    values: F32,
+    transposed: F32,
+    depth: int,
+    ridge: float,
+    work: F32,
+) -> None:
+    """As `solve`, for A = VᵀV + `ridge` I, and then once more for what that solution misses.
+
+    The miss is found from the `values` V (depth, size) themselves, so the rounding of A is undone.
+    V's height is padded to whole panels of the `transposed` V. `work` is (size + height, WIDTH).
+    """
+    height = round_up(depth, WIDTH)
+    miss = work
+    halfway = advance(work, size * WIDTH)
+    for place in range(0, size * WIDTH, WIDTH):
+        store(miss, place, load(panel, place, WIDTH))
+    solve(factors, size, corners, panel, zeros)
+    for row in range(0, depth, HEIGHT):
+        tile(at(transposed, size, 0, row), panel, size, advance(halfway, row * WIDTH), 0)
+    for row in range(0, size, HEIGHT):
+        tile(at(values, height, 0, row), halfway, depth, advance(miss, row * WIDTH), 1)
+    for place in range(0, size * WIDTH, WIDTH):
+        store(miss, place, load(miss, place, WIDTH) - load(panel, place, WIDTH) * np.float32(ridge))
+    solve(factors, size, corners, miss, 0)
+    for place in range(0, size * WIDTH, WIDTH):
+        store(panel, place, load(panel, place, WIDTH) + load(miss, place, WIDTH))

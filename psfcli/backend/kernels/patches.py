@@ -5,15 +5,23 @@ that is missing. Each new patch brings one new strip, which takes the slot of th
 products of the other two are kept. `places` (middle,) lists the pixels of a patch that get its
 result if they are `wanted`, under the weights `window`. Each row of `series` (pixel, count) is
 divided by its `spread`, and the result, multiplied by it again, is added to `out`. `done` (patch,)
-gets 1 for the patches that float32 is precise enough for, and the others are left alone. Of the
-`count` frames, so many `training` hold data. Matrices lie in panels, as in `cholesky`.
+gets 1 for the patches that float32 is precise enough for, if need be with one step of refinement.
+The others are left alone. Of the `count` frames, so many `training` hold data. Matrices lie in
+panels, as in `cholesky`.
 """
-
-import math
 
 import numpy as np
 
-from psfcli.backend.kernels.cholesky import at, factor, solve, tile, transpose_rows, upper_products
+from psfcli.backend.kernels.cholesky import (
+    at,
+    cancellation,
+    factor,
+    solve,
+    solve_refined,
+    tile,
+    transpose_rows,
+    upper_products,
+)
 from psfcli.backend.kernels.simd import (
     F32,
     I64,
@@ -37,9 +45,10 @@ from psfcli.backend.kernels.sizes import (
     WIDTH,
 )
 
-# A matrix's Frobenius norm, which bounds its eigenvalues, over the ridge. Rounding is then about
-# 0.1% of what is left.
-_WORST_CONDITION = 1.5e5
+# A result is rounded by about 10⁻⁷ times the `cancellation`. These keep that near 10⁻⁴ or below.
+_REFINED_BETWEEN_PIXELS = 1500
+_REFINED_BETWEEN_FRAMES = 4000  # such matrices round half as much, and refining costs more
+_MOST_CANCELLATION = 2e4  # beyond it, one step of refinement is not enough
 
 _SIZES = {
     "series": "(max(strips.max(), 0) + 1) * count",  # a missing pixel reads the first, times 0
@@ -133,7 +142,7 @@ def _sum_upper(parts: F32, count: int, size: int, out: F32) -> float:
 def _add_ridge(
     matrix: F32, size: int, squares: float, training: int, pixels: I64, length: int
 ) -> float:
-    """Add λ to a matrix with this sum of `squares`, and return it; 0 if it is too small."""
+    """Add λ to a matrix with this sum of `squares`, and return it; 0 if nothing varies."""
     trace = 0.0
     for i in range(size):
         trace += at(matrix, size, i, i)[0]
@@ -142,7 +151,6 @@ def _add_ridge(
         known += pixels[i] >= 0
     if not trace > 0:
         return 0.0
-    norm = math.sqrt(squares)
     squares *= (known / trace) ** 2
     share = MOST_SHRINKAGE
     if squares > known:
@@ -151,7 +159,15 @@ def _add_ridge(
     ridge = share / (1 - share) * trace / known
     for i in range(size):
         at(matrix, size, i, i)[0] += ridge
-    return ridge if norm < _WORST_CONDITION * ridge else 0.0
+    return ridge
+
+
+@helper
+def _factored(matrix: F32, size: int, corners: F32, diagonal: F32) -> float:
+    """Factor it, and return the `cancellation` in that. `diagonal` (size,) is room to work in."""
+    for i in range(size):
+        diagonal[i] = at(matrix, size, i, i)[0]
+    return cancellation(diagonal, size, corners) if factor(matrix, size, corners) else np.inf
 
 
 @helper
@@ -182,7 +198,7 @@ def _list_middle(
     scratch={
         "pixels": "2 * middles",
         "work": f"({_PIXEL_ROWS} + {_PIXEL_COLUMNS} + WIDTH) * {_FRAME_COLUMNS}"
-        f" + {_PIXEL_ROWS} * (2 * {_PIXEL_COLUMNS} + WIDTH + HEIGHT) + middles",
+        f" + {_PIXEL_ROWS} * (2 * {_PIXEL_COLUMNS} + 2 * WIDTH + HEIGHT) + middles",
     },
     **_SIZES,
 )
@@ -213,7 +229,8 @@ def by_pixels(
     products = advance(by_frame, length * width)
     matrix = advance(products, size * width)
     panel = advance(matrix, size * width)
-    results = advance(panel, size * WIDTH)
+    refining = advance(panel, size * WIDTH)  # it runs on into the results
+    results = advance(refining, size * WIDTH)
     corners = advance(results, WIDTH * length)
     weights = advance(corners, size * HEIGHT)
     _clear(work, (size + width) * length + size * width)
@@ -233,7 +250,8 @@ def by_pixels(
         patch = advance(strips, number * strip_size)
         squares = _sum_upper(products, 1, size, matrix)
         ridge = _add_ridge(matrix, size, squares, training, patch, BLOCKS * strip_size)
-        done[number] = ridge > 0 and factor(matrix, size, corners)
+        cancelled = _factored(matrix, size, corners, panel) if ridge > 0 else np.inf
+        done[number] = cancelled < _MOST_CANCELLATION
         if not done[number]:
             continue
 
@@ -247,7 +265,12 @@ def by_pixels(
                 row = (number + place // strip_size) % BLOCKS * slot_size + place % strip_size
                 panel[row * WIDTH + i] = 1
                 zeros = min(zeros, row - row % HEIGHT)
-            solve(matrix, size, corners, panel, zeros)
+            if cancelled < _REFINED_BETWEEN_PIXELS:
+                solve(matrix, size, corners, panel, zeros)
+            else:
+                solve_refined(
+                    matrix, size, corners, panel, zeros, by_frame, by_pixel, count, ridge, refining
+                )
             for frame in range(0, count, WIDTH):
                 right = at(by_pixel, size, 0, frame)
                 for i in range(0, some, HEIGHT):
@@ -259,7 +282,8 @@ def by_pixels(
     scratch={
         "pixels": "2 * middles",
         "work": f"(strip_size + WIDTH) * {_FRAME_COLUMNS}"
-        f" + {_FRAME_ROWS} * ((BLOCKS + 1) * {_FRAME_COLUMNS} + WIDTH + HEIGHT) + middles",
+        f" + {_FRAME_ROWS} * ((BLOCKS + 1) * {_FRAME_COLUMNS} + 2 * WIDTH + HEIGHT)"
+        f" + {_PIXEL_COLUMNS} * ({_FRAME_COLUMNS} + {_FRAME_ROWS} + WIDTH) + middles",
     },
     **_SIZES,
 )
@@ -283,13 +307,18 @@ def by_frames(
     """λ (YYᵀ + λI)⁻¹ Y, for the others."""
     size = round_up(count, HEIGHT)
     width = round_up(count, WIDTH)
+    patch_size = BLOCKS * strip_size
+    height = round_up(patch_size, WIDTH)
     values = work
     results = advance(values, strip_size * width)
     products = advance(results, WIDTH * width)
     matrix = advance(products, BLOCKS * size * width)
     panel = advance(matrix, size * width)
     corners = advance(panel, size * WIDTH)
-    weights = advance(corners, size * HEIGHT)
+    by_pixel = advance(corners, size * HEIGHT)
+    by_frame = advance(by_pixel, height * width)
+    refining = advance(by_frame, size * height)
+    weights = advance(refining, (size + height) * WIDTH)
     _clear(work, (strip_size + WIDTH) * width)
 
     for strip in range(patches + BLOCKS - 1):
@@ -301,10 +330,16 @@ def by_frames(
             continue
         patch = advance(strips, number * strip_size)
         squares = _sum_upper(products, BLOCKS, size, matrix)
-        ridge = _add_ridge(matrix, size, squares, training, patch, BLOCKS * strip_size)
-        done[number] = ridge > 0 and factor(matrix, size, corners)
+        ridge = _add_ridge(matrix, size, squares, training, patch, patch_size)
+        cancelled = _factored(matrix, size, corners, panel) if ridge > 0 else np.inf
+        done[number] = cancelled < _MOST_CANCELLATION
         if not done[number]:
             continue
+        plain = cancelled < _REFINED_BETWEEN_FRAMES
+        if not plain:
+            _clear(by_pixel, height * width)
+            _gather(series, count, spread, patch, patch_size, by_pixel, height)
+            transpose_rows(by_pixel, height, 0, height, size, by_frame, size)
 
         kept = _list_middle(patch, places, window, middles, wanted, spread, ridge, pixels, weights)
         for first in range(0, kept, WIDTH):
@@ -313,6 +348,11 @@ def by_frames(
                 _clear(results, WIDTH * width)
             _gather(series, count, spread, advance(pixels, first), some, results, WIDTH)
             transpose_rows(results, WIDTH, 0, WIDTH, size, panel, size)
-            solve(matrix, size, corners, panel, 0)
+            if plain:
+                solve(matrix, size, corners, panel, 0)
+            else:
+                solve_refined(
+                    matrix, size, corners, panel, 0, by_pixel, by_frame, patch_size, ridge, refining
+                )
             transpose_rows(panel, size, 0, size, some, results, WIDTH)
             _scatter(results, count, advance(pixels, first), advance(weights, first), some, out)
