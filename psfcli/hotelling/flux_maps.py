@@ -14,33 +14,21 @@ import numpy as np
 
 from psfcli.arrays import Array, Mask, ratio
 from psfcli.errors import InputError
-from psfcli.geometry.sampling import Interpolator, nearest_pixel, sample_map
-from psfcli.geometry.sky import GOLDEN_ANGLE, sky_offset
+from psfcli.geometry.sampling import Interpolator, nearest_pixel
 from psfcli.hotelling.observer import Observer, Statistic
 from psfcli.hotelling.planet import Source
-from psfcli.hotelling.removal import FIRST_RESPONSE, RawMaps, SourceFit, SourceRemover
+from psfcli.hotelling.removal import RawMaps, SourceFit, SourceRemover
+from psfcli.hotelling.response import Prober
 from psfcli.phrases import inflected
 from psfcli.runtime.context import Context
 
 _LEAST_COVERAGE = 0.25  # of the frames, for a position to be reported
 _MOST_FLANK = 2  # times the S/N that a source's flank would have at its peak's error
 _OWN_RESPONSE_DOWN_TO = 0.1  # of a source's peak; further out the ring's response takes over
-_PLAINLY_REAL = 7  # S/N before a fit; what so bright a source leaves would mislead a probe
-_MOST_GAIN = 4  # factor between the response at a source and its ring's; more is a failed probe
 _DRAWN_REACH = 1.5  # FWHM round a source, within which its Gaussian shows
 _GLARE = 3  # FWHM round a bright source, that its own dips and peaks fill
 _LEAST_SHOWN = 0.7  # of a source's flux, that a map without its fit must show
 _STAGES = 4  # of a search, for its progress
-
-_PROBE_SPACING = 1.5  # FWHM in radius, between the probes of one pass
-_PASSES = 3
-_ROUGHLY_PROBED = 7  # FWHM from the first probe; further out the response changes slowly
-_ROUGH_PROBES = 3
-_LEAST_RESPONSE = 1e-7  # less is rounding error
-_RESPONSE_STEPS = 50  # radii at which the response is fitted
-_RESPONSE_WIDENING = 0.15  # of the radius, added to the fit's reach: far out the response is flat
-_LEAST_WEIGHT = 1e-9  # lets far probes speak where no near one survived
-_RESPONSE_RCOND = 1e-3  # drops the slope where the probes are all at one radius
 
 
 class View(NamedTuple):
@@ -113,17 +101,14 @@ def make_maps(
     untouched = View(
         last._replace(residuals=None), observer.north_up(last.residuals), remover.raw_maps(last)
     )
-    prober = _Prober(remover, observer, fwhm=fwhm)
-    probes = _rough_probes(inner, outer, fwhm=fwhm, avoiding=remover.sources())
-    rough = prober.response([probes], untouched.maps, [], assumed=FIRST_RESPONSE)
+    prober = Prober(remover, observer.frames.observation.grid, inner=inner, outer=outer)
+    rough = prober.roughly(untouched.maps)
     advance(1)
 
     last = remover.fit_clear(last, rough)
     advance(1)
     maps = remover.raw_maps(last)
-    response = prober.response(
-        _probe_passes(inner, outer, fwhm=fwhm), maps, remover.negatives(), assumed=rough
-    )
+    response = prober.in_full(maps, rough)
     prober.at_fits(maps, response)
     advance(1)
     flux, error = _flux_maps(remover, maps, response)
@@ -230,117 +215,3 @@ def _shape(fit: SourceFit, like: Array, width: float) -> Array:
     """A plain Gaussian: the true response has side lobes that would pass for companions."""
     y, x = np.indices(like.shape)
     return np.exp(-((x - fit.x) ** 2 + (y - fit.y) ** 2) / (2 * width**2))
-
-
-class _Probes(NamedTuple):
-    """The places (n,) of faint sources that are injected together."""
-
-    separations: Array
-    position_angles: Array
-
-
-def _rough_probes(inner: float, outer: float, *, fwhm: float, avoiding: list[Source]) -> _Probes:
-    """A few near the star, that are enough to tell how bright the others should be."""
-    nearest, farthest = _probed_range(inner, outer, fwhm)
-    radii = np.geomspace(nearest, min(farthest, nearest + _ROUGHLY_PROBED * fwhm), _ROUGH_PROBES)
-    radii = radii[np.diff(radii, prepend=-np.inf) > fwhm]
-    angles = GOLDEN_ANGLE * np.arange(len(radii))
-    # A source disturbs its own track and the mirror image of that, so probes go across the two.
-    for source in sorted(avoiding, key=lambda source: source.flux):
-        its_ring = np.abs(radii - np.hypot(source.dx, source.dy)).argmin()
-        angles[its_ring] = np.degrees(np.arctan2(-source.dx, source.dy)) + 90
-    return _Probes(radii, angles)
-
-
-def _probe_passes(inner: float, outer: float, *, fwhm: float) -> list[_Probes]:
-    """Probes that together cover every radius. Those of one pass do not disturb each other.
-
-    The response can vary by half round a ring, so its mean needs all these, also far out.
-    """
-    nearest, farthest = _probed_range(inner, outer, fwhm)
-    per_pass = max(1, round((farthest - nearest) / (_PROBE_SPACING * fwhm)))
-    radii = np.linspace(nearest, farthest, per_pass * _PASSES)
-    angles = GOLDEN_ANGLE * np.arange(per_pass)
-    return [
-        _Probes(radii[number::_PASSES], angles + 360 * number / _PASSES)
-        for number in range(_PASSES)
-    ]
-
-
-def _probed_range(inner: float, outer: float, fwhm: float) -> tuple[float, float]:
-    middle = (inner + outer) / 2
-    return min(inner + fwhm / 2, middle), max(outer - fwhm / 2, middle)
-
-
-def _smooth_response(radii: Array, *, probed: Array, response: Array, fwhm: float) -> Array:
-    """The response at `radii`, by a local straight-line fit in log response against log radius.
-
-    `response` (probe,) was measured at the radii `probed`. All NaN if no probe showed.
-    """
-    showed = response > _LEAST_RESPONSE
-    if not showed.any():
-        return np.full(len(radii), np.nan)
-    probed = probed[showed]
-    log_response = np.log(response[showed])
-    fit_radii = np.linspace(probed.min(), probed.max(), _RESPONSE_STEPS)
-    levels = []
-    for radius in fit_radii:
-        reach = fwhm + _RESPONSE_WIDENING * radius
-        weight = np.exp(-0.25 * ((probed - radius) / reach) ** 2) + _LEAST_WEIGHT
-        design = np.column_stack([weight, weight * np.log(probed / radius)])
-        (level, _), *_ = np.linalg.lstsq(design, weight * log_response, rcond=_RESPONSE_RCOND)
-        levels.append(level)
-    return np.exp(np.interp(radii, fit_radii, levels))
-
-
-class _Prober:
-    """Measures the response by injecting faint sources."""
-
-    def __init__(self, remover: SourceRemover, observer: Observer, *, fwhm: float) -> None:
-        self._remover = remover
-        self._grid = observer.frames.observation.grid
-        self._fwhm = fwhm
-
-    def response(
-        self, passes: list[_Probes], maps: RawMaps, added: list[Source], *, assumed: Array | float
-    ) -> Array:
-        """The share (y, x) of a planet's flux that b/a shows.
-
-        It is measured with probes that would reach S/N 1 under the `assumed` response. The `maps`
-        are of the frames with the sources `added`.
-        """
-        one_sigma = maps.noise / assumed
-        shares = np.concatenate([self._shares(probes, maps, added, one_sigma) for probes in passes])
-        probed = np.concatenate([probes.separations for probes in passes])
-        radii = self._grid.radii().ravel()
-        response = _smooth_response(radii, probed=probed, response=shares, fwhm=self._fwhm)
-        return response.reshape(self._grid.shape)
-
-    def at_fits(self, maps: RawMaps, response: Array) -> None:
-        """Give each weak fit its `gain`. The `maps` are without them, and `response` is the rings'.
-
-        Where a place answers weakly, it takes a large flux to level a peak of noise. Over the
-        ring's error, that would be a planet.
-        """
-        fits = [
-            fit for fit in self._remover.fits if not fit.bright and fit.first_snr < _PLAINLY_REAL
-        ]
-        if not fits:
-            return
-        x, y = np.transpose([(fit.x, fit.y) for fit in fits])
-        one_sigma = maps.noise / response
-        probes = _Probes(*self._grid.polar(x, y))
-        shares = self._shares(probes, maps, self._remover.negatives(), one_sigma)
-        gains = ratio(shares, sample_map(response, x, y, order=1), otherwise=1)
-        for fit, gain in zip(fits, gains.clip(1 / _MOST_GAIN, _MOST_GAIN)):
-            fit.gain = float(gain)
-
-    def _shares(
-        self, probes: _Probes, maps: RawMaps, added: list[Source], one_sigma: Array
-    ) -> Array:
-        x, y = self._grid.sky_pixel(*probes)
-        fluxes = np.nan_to_num(nearest_pixel(one_sigma, x, y))
-        sources = [Source(*each) for each in zip(*sky_offset(*probes), fluxes)]
-        shown = self._remover.signal_with(added + sources, self._remover.near(x, y))
-        change = Interpolator(shown - maps.signal).at(x, y, extrapolate=True)
-        return ratio(change, fluxes, otherwise=0)

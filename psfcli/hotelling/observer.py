@@ -14,7 +14,7 @@ which the first three are in training.py:
    small `patches` and shrunk towards its diagonal, as `backend.whitening` defines.
 4. `MatchedFilter`: ŝ.
 5. `Observer.measure`: b and a, summed along each position's track by `backend.tracks`.
-6. `normalised`: b/a and its noise. The response to a true planet is measured in `flux_maps`.
+6. `normalised`: b/a and its noise. The response to a true planet is measured in `response`.
 """
 
 import copy

@@ -127,7 +127,7 @@ def test_subtractions_equal_the_processors(cli, scenes, gpu, monkeypatch, line):
 def test_searches_equal_the_processors(cli, scenes, gpu, line):
     on_both(cli, f"hotelling {line}")
     assert_alike("RESIDUALS")
-    assert_alike("PRIMARY")
+    assert_alike("PRIMARY", within=3e-4)  # a fitted peak's S/N has the rounding of faint probes too
     ours, theirs = read("cuda.fits", "CANDIDATES"), read("cpu.fits", "CANDIDATES")
     assert len(ours) == len(theirs) > 0
     assert (ours["SEP"][0], ours["PA"][0]) == pytest.approx((12, 40), rel=0.05)

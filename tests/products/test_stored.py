@@ -29,6 +29,8 @@ WIDENED = ("FLUX_ERR", "CONTRAST_ERR", "DELTA_MAG_ERR")  # by doubts
 REMEASURED = ("CENTER_ERR", "BRIGHTNESS", "MISFIT")  # of the frames, by prepare
 # Of the largest value. Hotelling's fits stop within half their error, and iterations drop speckles.
 SLACK = {"v1/hotelling": 0.02, "v1/pca": 0.03, "0.1.0/iterated": 0.01}
+# Hotelling's errors go with its response, which those releases smoothed too widely. Its fits do not.
+RECALIBRATED = ("PRIMARY", "SNR", "SNR_FIRST", "SNR_SECOND", "SIGMA", "POS_ERR", "PA_ERR", "MISFIT")
 LOST_FRAMES = SECOND / "prepare.fits"  # that release found no star in three sound ones
 
 
@@ -79,20 +81,25 @@ def test_every_hdu_opens_as_astropy_reads_it(path):
 @pytest.mark.parametrize("path", [p for p in PRODUCTS if p not in (LOST_FRAMES, MAP)], ids=label)
 def test_its_settings_make_it_again(cli, path):
     cli("run -o again.fits", path)
-    slack = SLACK.get(label(path), 2e-3)
+    searched = fits.getval(path, "COMMAND") == "hotelling"
+
+    def slack(name):
+        return 0.15 if searched and name in RECALIBRATED else SLACK.get(label(path), 2e-3)
+
     with fits.open(path) as old, fits.open("again.fits") as new:
         for hdu in old:
             if hdu.is_image and old[0].header["COMMAND"] == "simulate":
                 # Photon noise is drawn anew wherever rounding tips one count.
                 assert_allclose(new[hdu.name].data, hdu.data, atol=0.02 * np.abs(hdu.data).max())
             elif hdu.name in WIDENED:
-                assert_close(new["FLUX"].data / new[0].data, hdu.data, slack)  # its noise
+                noise = new["FLUX"].data / new[0].data
+                assert np.nanpercentile(noise / hdu.data, [25, 75]) == pytest.approx(1, abs=0.12)
             elif hdu.is_image:
-                assert_close(new[hdu.name].data, hdu.data, slack)
+                assert_close(new[hdu.name].data, hdu.data, slack(hdu.name))
             elif hdu.name not in PROVENANCE:
                 assert new[hdu.name].columns.names[: len(hdu.columns)] == hdu.columns.names
                 for name in set(hdu.columns.names) - {"FILE", *CORRECTED, *WIDENED, *REMEASURED}:
-                    assert_close(new[hdu.name].data[name], hdu.data[name], slack)
+                    assert_close(new[hdu.name].data[name], hdu.data[name], slack(name))
 
 
 def test_a_preparation_that_lost_sound_frames_is_repeated_with_them(cli):
