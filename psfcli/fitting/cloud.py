@@ -15,7 +15,8 @@ from psfcli.doubts import Doubt, total_error
 from psfcli.fitting.sources import PointSource
 from psfcli.fitting.variability import window_pixels
 from psfcli.observation import Observation
-from psfcli.preparation.selection import CLEAREST, MedianFrame, has_pattern, judged_channels
+from psfcli.preparation.median_frame import MedianFrame
+from psfcli.preparation.selection import CLEAREST, has_pattern, judged_channels
 from psfcli.runtime.parallel import side_by_side
 
 _MOST_EXPOSURES = 100

@@ -30,7 +30,7 @@ from psfcli.backend.tracks import sum_along_tracks
 from psfcli.detection.snr import ring_spread
 from psfcli.detection.time_bins import time_bin_numbers
 from psfcli.geometry.sampling import sample_map
-from psfcli.hotelling.gridding import GriddedFrames
+from psfcli.hotelling.frames import GriddedFrames
 from psfcli.hotelling.planet import PlanetModel, Source
 from psfcli.hotelling.training import SpeckleModel, TrainingSet, WeightedResiduals, training_sets
 from psfcli.psf.stamps import Stamp

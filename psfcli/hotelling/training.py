@@ -14,7 +14,7 @@ from psfcli.covariance.cross import CrossMoments, regression_gain
 from psfcli.covariance.moments import Moments
 from psfcli.geometry.references import LIBRARY, ReferenceRule
 from psfcli.geometry.sky import total_rotation
-from psfcli.hotelling.gridding import GriddedFrames
+from psfcli.hotelling.frames import GriddedFrames
 from psfcli.hotelling.patches import Patches, TrainingFrames, whiten
 from psfcli.hotelling.stored import PixelCovariance, StoredStatistics
 from psfcli.runtime.context import Context

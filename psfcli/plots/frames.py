@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from psfcli.arrays import Array, Mask, evenly_chosen, robust_spread
+from psfcli.covariance.ratings import correlation
 from psfcli.geometry.sampling import cut_around
 from psfcli.plots.images import Field, detector_field, draw_circle
 from psfcli.plots.layout import Panel, Sheet
 from psfcli.plots.sky import chosen_channel, image_panel
 from psfcli.plots.style import Colours, paint
-from psfcli.preparation.selection import correlation
 from psfcli.products.reading import Product
 from psfcli.settings.figures import Look
 

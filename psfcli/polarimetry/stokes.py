@@ -21,7 +21,7 @@ from psfcli.geometry.sky import Grid
 from psfcli.polarimetry.cycles import Cycle, demodulation
 from psfcli.polarimetry.halo import Halo, Polarisation
 from psfcli.preparation.assembly import mean_image
-from psfcli.preparation.selection import MedianFrame
+from psfcli.preparation.median_frame import MedianFrame
 from psfcli.preparation.starlight import box_mean
 from psfcli.runtime.context import Context
 from psfcli.subtraction.combine import combine

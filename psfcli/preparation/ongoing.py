@@ -11,9 +11,10 @@ from psfcli.geometry.sampling import cut_around
 from psfcli.preparation.assembly import assemble
 from psfcli.preparation.cleaning import BadPixelModel
 from psfcli.preparation.frames import Frames
+from psfcli.preparation.median_frame import MedianFrame, reach_of
 from psfcli.preparation.nods import SKY_FRAMES, find_nods
 from psfcli.preparation.registration import Track, Tracker
-from psfcli.preparation.selection import BLANK, MedianFrame, quality_of, reach_of, select_frames
+from psfcli.preparation.selection import BLANK, quality_of, select_frames
 from psfcli.preparation.sequence import Sequence
 from psfcli.runtime.context import Context
 from psfcli.settings.shared import InputSettings

@@ -31,7 +31,7 @@ from psfcli.geometry.filters import binned
 from psfcli.geometry.resample import shift_image, zoom_matrix
 from psfcli.geometry.sampling import cut_around, parabolic_peak
 from psfcli.observation import live_frames
-from psfcli.preparation.selection import MedianFrame
+from psfcli.preparation.median_frame import MedianFrame
 from psfcli.preparation.starlight import (
     box_mean,
     halos_by_hint,

@@ -1,7 +1,7 @@
 """The steps from calibrated frames to a cube that is ready to reduce, in order.
 
 1. Nods give one another's sky (nods.py).
-2. A quick look says whether the star drifts (selection.py) and if pixels are bad (bad_pixels.py).
+2. A quick look says if the star drifts (median_frame.py) and if pixels are bad (bad_pixels.py).
 3. If so, or if the star is sought, the frames are cleaned, registered and centred (alignment.py).
 4. Bad frames are left out, and those in cloud scaled up (selection.py).
 5. The rest are shifted, cropped and binned (assembly.py).
@@ -33,13 +33,12 @@ from psfcli.preparation.assembly import (
 from psfcli.preparation.bad_pixels import MATTERS, has_bad_pixels
 from psfcli.preparation.copies import mark_copies
 from psfcli.preparation.frames import ROUGH_FWHM, Findings, Frames, Star, Widths, in_usual_range
+from psfcli.preparation.median_frame import MedianFrame, SpeckleFit
 from psfcli.preparation.missing import describe_missing, remove_empty, require_data
 from psfcli.preparation.nods import subtract_nods
 from psfcli.preparation.selection import (
     CHANNELS_JUDGED,
     COPY,
-    MedianFrame,
-    SpeckleFit,
     Verdicts,
     drift_of,
     has_pattern,

@@ -29,7 +29,7 @@ WIDENED = ("FLUX_ERR", "CONTRAST_ERR", "DELTA_MAG_ERR")  # by doubts
 REMEASURED = ("CENTER_ERR", "BRIGHTNESS", "MISFIT")  # of the frames, by prepare
 # Of the largest value. Hotelling's fits stop within half their error, and iterations drop speckles.
 SLACK = {"v1/hotelling": 0.02, "v1/pca": 0.03, "0.1.0/iterated": 0.01}
-# Hotelling's errors go with its response, which those releases smoothed too widely. Its fits do not.
+# These go with Hotelling's response, which those releases smoothed too widely.
 RECALIBRATED = ("PRIMARY", "SNR", "SNR_FIRST", "SNR_SECOND", "SIGMA", "POS_ERR", "PA_ERR", "MISFIT")
 LOST_FRAMES = SECOND / "prepare.fits"  # that release found no star in three sound ones
 

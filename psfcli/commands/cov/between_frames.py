@@ -13,13 +13,13 @@ from psfcli.commands.cov.region import (
     stream_region,
 )
 from psfcli.covariance import Moments
+from psfcli.covariance.ratings import Ratings, rate_frames
 from psfcli.errors import InputError
 from psfcli.formats.writer import Extension, Image, Table
 from psfcli.geometry.zones import Zone
 from psfcli.inputs.files import hash_files
 from psfcli.inputs.manifest import Manifest, read_manifest
 from psfcli.phrases import counted, inflected
-from psfcli.preparation.selection import Ratings, rate_frames
 from psfcli.products.cards import science_cards
 from psfcli.products.frames import frames_table
 from psfcli.products.writing import Outcome, finish, write_product
