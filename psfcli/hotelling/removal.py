@@ -40,6 +40,8 @@ _IN_WINGS = 10  # S/N up to which a peak loses little flux if it is not fitted
 _VARIABILITY_STEPS = 8
 _UNWHITENED_RESPONSE = 0.6  # a guess: the mean image takes the rest of a planet
 _MOST_SOURCES = 20  # more peaks than this are a disc or an artefact
+_MOST_APART = 10  # more that may be planets all the same, since they lie
+_APART = 4  # so many FWHM from every fit
 _MOST_STEPS = 32  # most point sources settle in under ten, and one of S/N 1,000 in twenty
 _STEPS_AT_THE_EDGE = 4  # at most, that would leave the region; the flux has settled by then
 _STEPS_ON_TRACK = 6  # at most, before the noise is measured again
@@ -387,8 +389,7 @@ class SourceRemover:
             worst = self._worst_misfit(maps)
             # While a bright source is still being removed, what it leaves would pass for new ones.
             threshold = max(self._clear if whiten else _BRIGHT, _ABOVE_MISFIT * worst)
-            peaks = self._new_peaks(maps, response, threshold=threshold, share=_COMPARABLE)
-            del peaks[max(_MOST_SOURCES - len(self.fits), 0) :]
+            peaks = self._peaks_with_room(maps, response, threshold=threshold)
             if not peaks and worst < _SETTLED:
                 return last, True
             if steps_left <= 0:
@@ -430,6 +431,20 @@ class SourceRemover:
             elif distance > _NEARLY_SETTLED:
                 far_off.append(fit)
         return far_off
+
+    def _peaks_with_room(
+        self, maps: RawMaps, response: Array, *, threshold: float
+    ) -> list[tuple[float, float, float]]:
+        """The `_new_peaks` to fit next. A disc must not use up the fit that a planet needs."""
+        if (room := _MOST_SOURCES - len(self.fits)) > 0:
+            return self._new_peaks(maps, response, threshold=threshold, share=_COMPARABLE)[:room]
+        places = [(fit.x, fit.y) for fit in self.fits]
+        apart = []
+        for x, y, snr in self._new_peaks(maps, response, threshold=threshold, share=0):
+            if np.hypot(*np.subtract(places, (x, y)).T).min() > _APART * self.fwhm:
+                places.append((x, y))
+                apart.append((x, y, snr))
+        return apart[: max(room + _MOST_APART, 0)]
 
     def _new_peaks(
         self, maps: RawMaps, response: Array, *, threshold: float, share: float
