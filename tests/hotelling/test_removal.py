@@ -138,3 +138,15 @@ def test_a_peak_in_the_wings_of_a_bright_source_is_not_fitted_unless_it_is_stron
         1,
         1,
     ]
+
+
+def test_a_crowd_that_uses_up_the_fits_leaves_one_for_a_lone_planet(context, monkeypatch):
+    monkeypatch.setattr(removal, "_MOST_SOURCES", 2)
+    crowd = sum(3 * planet(SHAPE, ANGLES, separation, 0) for separation in (12, 18, 24))
+    maps = make_maps(
+        *observer_of(crowd + 1.5 * planet(SHAPE, ANGLES, 21, 100), context), context, **BOUNDS
+    )
+    *crowded, lone = maps.fits
+    assert [fit.x for fit in crowded] == pytest.approx([30, 30], abs=1)
+    assert (lone.x, lone.y) == pytest.approx(place(21, 100, (30, 30)), abs=0.5)
+    assert lone.flux == pytest.approx(1.5, rel=0.2)
