@@ -1,9 +1,8 @@
 """From the Hotelling statistic to maps of flux and its error.
 
 The textbook response to a planet, a, is wrong by large factors when the covariance is learnt from
-the frames that it is applied to. So the response is measured at each radius, by injecting faint
-probes. The maps are made from what remains when the clear sources are taken out, and each source
-is then drawn back in.
+the frames that it is applied to. So it is measured, in `response`. The maps are made from what
+remains when the clear sources are taken out, and each source is then drawn back in.
 """
 
 import copy
@@ -24,7 +23,7 @@ from psfcli.runtime.context import Context
 
 _LEAST_COVERAGE = 0.25  # of the frames, for a position to be reported
 _MOST_FLANK = 2  # times the S/N that a source's flank would have at its peak's error
-_OWN_RESPONSE_DOWN_TO = 0.1  # of a source's peak; further out the ring's response takes over
+_OWN_RESPONSE_DOWN_TO = 0.1  # of a source's peak; further out the smooth response takes over
 _DRAWN_REACH = 1.5  # FWHM round a source, within which its Gaussian shows
 _GLARE = 3  # FWHM round a bright source, that its own dips and peaks fill
 _LEAST_SHOWN = 0.7  # of a source's flux, that a map without its fit must show

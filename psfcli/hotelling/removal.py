@@ -107,7 +107,7 @@ class SourceFit:
     One that is `bright` shows without whitening, and only that has a share `unexplained`.
     `plain_error` is that of the flux, for one that whitening would lead astray. `first_snr` and
     `first_noise` are the map's, before any of it was taken out. `gain` is the response at its
-    own place, over its ring's. One that is `unsettled` still leaves so many times the noise.
+    own place, over the smooth one. One that is `unsettled` still leaves so many times the noise.
     """
 
     def __init__(

@@ -34,7 +34,7 @@ _OUTLYING = 5  # times the probes' scatter, at which one counts half
 _LEAST_SCATTER = 0.05
 _RCOND = 1e-2  # drops the slope where the probes are all at one radius
 _PLAINLY_REAL = 7  # S/N before a fit; what so bright a source leaves would mislead a probe
-_MOST_GAIN = 4  # factor between the response at a source and its ring's; more is a failed probe
+_MOST_GAIN = 4  # factor between the response at a source and the smooth one; more is a failure
 
 
 class _Probes(NamedTuple):
@@ -63,10 +63,10 @@ class Prober:
         return self._measured(self._passes(), maps, self._remover.negatives(), assumed=rough)
 
     def at_fits(self, maps: RawMaps, response: Array) -> None:
-        """Give each weak fit its `gain`. The `maps` are without them, and `response` is the rings'.
+        """Give each weak fit its `gain`. The `maps` are without them, and the `response` is smooth.
 
         Where a place answers weakly, it takes a large flux to level a peak of noise. Over the
-        ring's error, that would be a planet.
+        usual error, that would be a planet.
         """
         fits = [
             fit for fit in self._remover.fits if not fit.bright and fit.first_snr < _PLAINLY_REAL

@@ -23,9 +23,7 @@ from psfcli.backend.kernels.simd import (
 )
 from psfcli.backend.kernels.sizes import HEIGHT, WIDTH
 
-_TERMS = (
-    64  # of a sum that are added up apart: short sums round less, and stay in the fastest cache
-)
+_TERMS = 64  # are added up at a time: short sums round less, and stay in the fastest cache
 
 
 @helper
